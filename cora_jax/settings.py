@@ -1,0 +1,72 @@
+"""The trainer's hyperparameters. Loads no JAX, so that the command line starts quickly."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+
+class Hyper(NamedTuple):
+    """The settings that fix no shape. They are traced, so a sweep over them compiles once."""
+
+    actor_lr: Any
+    critic_lr: Any
+    credit_lr: Any
+    gamma: Any
+    gae_lambda: Any
+    clip: Any
+    entropy: Any
+    max_grad_norm: Any
+    reg: Any
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every hyperparameter of one run."""
+
+    num_envs: int = 32
+    """Environments stepped together for each seed."""
+    rollout_steps: int = 64
+    """Steps of each environment between updates."""
+    epochs: int = 4
+    """Passes over a rollout in an update."""
+    minibatches: int = 2
+    """Gradient steps in a pass; must divide num_envs."""
+    hidden_size: int = 64
+    """Width of every hidden layer."""
+    recurrent: bool = False
+    """Give the actors and the value critic a GRU."""
+    share_parameters: bool = True
+    """One actor for all agents, told apart by an agent id."""
+    normalize_obs: bool = True
+    """Standardise observations and states by their running statistics."""
+    normalize_values: bool = True
+    """Let the critics predict returns standardised by their running statistics."""
+    initial_std: float = 0.5
+    """Standard deviation of a Gaussian policy at the start; actions lie in [-1, 1]."""
+    coalitions: int = 0
+    """Coalitions valued for each sample; 0 leaves it to the method."""
+    mc_samples: int = 16
+    """The paper's K: joint actions drawn to marginalise the agents outside a coalition."""
+    solver: Literal["auto", "osqp", "active_set"] = "auto"
+    """The solver of the allocation."""
+    actor_lr: float = 2e-3
+    """Adam's learning rate for the actors."""
+    critic_lr: float = 2e-3
+    """Adam's learning rate for the value critic."""
+    credit_lr: float = 2e-3
+    """Adam's learning rate for the critics that value coalitions."""
+    gamma: float = 0.99
+    """Discount."""
+    gae_lambda: float = 0.95
+    """GAE's λ."""
+    clip: float = 0.2
+    """PPO's clipping range."""
+    entropy: float = 0.01
+    """Weight of the entropy bonus."""
+    max_grad_norm: float = 0.5
+    """Each network's gradient is clipped to this norm."""
+    reg: float = 0.01
+    """The paper's λ_reg: how strongly credits are pulled to the equal split."""
+
+    @property
+    def hyper(self) -> Hyper:
+        return Hyper(*(getattr(self, name) for name in Hyper._fields))
