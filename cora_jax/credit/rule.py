@@ -1,0 +1,58 @@
+"""What a credit rule is given, and what it returns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from cora_envs.protocol import EnvSpec
+from cora_jax.learning.distributions import ActionDistribution
+from cora_jax.learning.fit import Metrics
+from cora_jax.learning.moments import Moments
+from cora_jax.settings import Hyper, Settings
+
+
+class Experience(NamedTuple):
+    """A fresh rollout. Arrays are [time, env, ...]; values are in units of reward."""
+
+    inputs: Array
+    """[..., agent, obs_size + agents]: normalised observations, then one-hot agent ids."""
+    states: Array
+    """[..., state_size]: normalised global states."""
+    alive: Array
+    """[..., agent]."""
+    policy: ActionDistribution
+    """What the actions were drawn from."""
+    actions: Array
+    ended: Array
+    """Whether the step was an episode's last."""
+    values: Array
+    """V(s)."""
+    targets: Array
+    """The one-step target r + γ V(s')."""
+    advantages: Array
+    """The team's advantage, by GAE."""
+    return_moments: Moments
+    """The units that V predicted in."""
+    next_return_moments: Moments
+    """The units that V has just been trained in, and will predict the next rollout in."""
+
+
+class CreditRule(NamedTuple):
+    init: Callable[[Array], Any]
+    """key -> the rule's state, a pytree of arrays."""
+    assign: Callable[[Array, Any, Experience, Hyper], tuple[Any, Array, Metrics]]
+    """(key, state, experience, hyper) -> (state, credits [time, env, agent], scalar metrics)."""
+
+
+class Method(NamedTuple):
+    """A credit rule, and how the one trainer uses it."""
+
+    summary: str
+    rule: Callable[[EnvSpec, Settings], CreditRule]
+    sequential: bool = False
+    """Update separate actors one after another, as HAPPO does."""
+    one_step_value: bool = False
+    """Train V on the one-step target instead of the λ-return."""
+    optimistic: bool = False
+    """Drop the negative part of the standardised credits."""

@@ -1,0 +1,1 @@
+"""Parts that both the actors and the critics are built from."""

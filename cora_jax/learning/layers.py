@@ -1,0 +1,106 @@
+"""Network building blocks."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def dense(size: int, gain: float = 2**0.5, name: str | None = None) -> nn.Dense:
+    # The variance of an orthogonal matrix of this gain, without a QR to compile for each layer.
+    init = nn.initializers.variance_scaling(gain**2, "fan_in", "uniform")
+    return nn.Dense(size, kernel_init=init, name=name)
+
+
+class Mlp(nn.Module):
+    """Two hidden layers and a linear output."""
+
+    width: int
+    outputs: int
+    output_gain: float = 1.0
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        x = nn.relu(dense(self.width)(x))
+        x = nn.relu(dense(self.width)(x))
+        return dense(self.outputs, self.output_gain)(x)
+
+
+class Gru(nn.Module):
+    """A GRU over a leading time axis.
+
+    Unlike a scanned `nn.GRUCell` it projects all inputs at once, which leaves one matrix
+    product inside the loop instead of six.
+    """
+
+    width: int
+
+    def setup(self) -> None:
+        self.from_input = dense(3 * self.width, 1.0)
+        shape = (self.width, 3 * self.width)
+        self.from_memory = self.param("from_memory", nn.initializers.lecun_uniform(), shape)
+        self.candidate_bias = self.param("candidate_bias", nn.initializers.zeros, self.width)
+
+    def step(self, memory: Array, x: Array) -> Array:
+        return _gru_cell(self.from_memory, self.candidate_bias, memory, self.from_input(x))
+
+    def __call__(self, memory: Array, xs: Array, ended: Array) -> Array:
+        """The memory after each input. It is cleared after a step where `ended` holds."""
+        weights = self.from_memory, self.candidate_bias
+
+        def advance(memory: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            memory = _gru_cell(*weights, memory, inputs[0])
+            return forget(memory, inputs[1]), memory
+
+        return jax.lax.scan(advance, memory, (self.from_input(xs), ended))[1]
+
+
+def _gru_cell(kernel: Array, bias: Array, memory: Array, projected: Array) -> Array:
+    input_reset, input_keep, input_candidate = jnp.split(projected, 3, axis=-1)
+    reset, keep, candidate = jnp.split(memory @ kernel, 3, axis=-1)
+    keep = nn.sigmoid(input_keep + keep)
+    candidate = nn.tanh(input_candidate + nn.sigmoid(input_reset + reset) * (candidate + bias))
+    return keep * memory + (1 - keep) * candidate
+
+
+def forget(memory: Array, ended: Array) -> Array:
+    """Clear `memory` [env, ...] where an episode has `ended` [env]."""
+    return jnp.where(jnp.expand_dims(ended, range(ended.ndim, memory.ndim)), 0, memory)
+
+
+class Tower(nn.Module):
+    """Two hidden layers, with a GRU between them if `recurrent`, and a linear output.
+
+    A feed-forward tower has a memory of width 0, so that callers need no second path.
+    """
+
+    width: int
+    outputs: int
+    recurrent: bool
+    output_gain: float = 1.0
+
+    @property
+    def memory_size(self) -> int:
+        return self.width if self.recurrent else 0
+
+    def setup(self) -> None:
+        self.first = dense(self.width)
+        self.second = dense(self.width)
+        self.output = dense(self.outputs, self.output_gain)
+        if self.recurrent:
+            self.gru = Gru(self.width)
+
+    def __call__(self, memory: Array, x: Array) -> tuple[Array, Array]:
+        """One step: the new memory and the output."""
+        x = nn.relu(self.first(x))
+        if self.recurrent:
+            x = memory = self.gru.step(memory, x)
+        return memory, self.output(nn.relu(self.second(x)))
+
+    def unroll(self, memory: Array, xs: Array, ended: Array) -> tuple[Array, Array]:
+        """The memories and outputs over `xs` [time, env, ...], given `ended` [time, env]."""
+        xs = nn.relu(self.first(xs))
+        memories = xs[..., :0]
+        if self.recurrent:
+            xs = memories = self.gru(memory, xs, ended)
+        return memories, self.output(nn.relu(self.second(xs)))

@@ -1,0 +1,65 @@
+"""Means and variances: over the living agents of a batch, and running over a whole run."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+_CLIP = 10.0
+_MIN_VARIANCE = 1e-6
+
+
+def masked_mean(x: Array, mask: Array, axis: tuple[int, ...] | None = None) -> Array:
+    """The mean of `x` where `mask` holds; 0 where it never does."""
+    mask = jnp.broadcast_to(mask, x.shape)
+    return jnp.where(mask, x, 0).sum(axis) / jnp.maximum(mask.sum(axis), 1)
+
+
+def standardize(x: Array, mask: Array) -> Array:
+    """One mean and one scale for all entries under `mask`; the others become 0."""
+    centred = jnp.where(mask, x - masked_mean(x, mask), 0)
+    return centred / (jnp.sqrt(masked_mean(centred**2, mask)) + 1e-8)
+
+
+class Moments(NamedTuple):
+    """The mean and variance of everything seen so far. The identity until it sees anything."""
+
+    seen: Array
+    mean: Array
+    variance: Array
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...] = ()) -> Self:
+        zeros = jnp.zeros(shape, jnp.float32)
+        return cls(zeros, zeros, zeros + 1)
+
+    @property
+    def scale(self) -> Array:
+        return jnp.sqrt(self.variance + _MIN_VARIANCE)
+
+    def update(self, x: Array, mask: Array | bool = True) -> Self:
+        """Merge in `x` [..., *shape] where `mask` holds (Chan's parallel formula)."""
+        axes = tuple(range(x.ndim - self.mean.ndim))
+        weight = jnp.asarray(mask, jnp.float32)
+        weight = jnp.broadcast_to(weight, x.shape[: len(axes)] + weight.shape[len(axes) :])
+        weight = jnp.expand_dims(weight, range(weight.ndim, x.ndim))
+        seen = weight.sum(axes)
+        mean = (weight * x).sum(axes) / jnp.maximum(seen, 1)
+        variance = (weight * (x - mean) ** 2).sum(axes) / jnp.maximum(seen, 1)
+        share = seen / jnp.maximum(self.seen + seen, 1)
+        shift = mean - self.mean
+        return type(self)(
+            self.seen + seen,
+            self.mean + share * shift,
+            (1 - share) * (self.variance + share * shift**2) + share * variance,
+        )
+
+    def normalize(self, x: Array) -> Array:
+        return (x - self.mean) / self.scale
+
+    def denormalize(self, x: Array) -> Array:
+        return x * self.scale + self.mean
+
+    def normalize_input(self, x: Array) -> Array:
+        """Clipped, since a feature that is rarely on would otherwise swamp a network."""
+        return jnp.clip(self.normalize(x), -_CLIP, _CLIP)

@@ -1,0 +1,152 @@
+"""The one training loop. Every method differs from MAPPO only through its `Method`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cora_envs.errors import UsageError
+from cora_envs.protocol import EnvBatch, Observation
+from cora_jax.credit.rule import Experience, Method
+from cora_jax.learning.fit import Learner, Metrics, init_optimizer, replayed_memory
+from cora_jax.learning.moments import standardize
+from cora_jax.learning.returns import discounted_sums, one_step_targets
+from cora_jax.ppo.actor_update import ActorBatch, update_in_turn, update_together
+from cora_jax.ppo.methods import find_method
+from cora_jax.ppo.policy import Policy, PolicyParams
+from cora_jax.ppo.rollout import Episodes, Rollout, collect, episode_totals, start_episodes
+from cora_jax.ppo.value import ValueCritic, ValueState
+from cora_jax.settings import Hyper, Settings
+
+
+class TrainState(NamedTuple):
+    """All of one seed's run, as plain arrays."""
+
+    key: Array
+    hyper: Hyper
+    policy: PolicyParams
+    actor_optimizer: Any
+    value: ValueState
+    credit: Any
+    episodes: Episodes
+
+
+class Trainer:
+    """`init` and `update` are pure, to be scanned over updates and vmapped over seeds."""
+
+    def __init__(self, envs: EnvBatch, algo: str | Method, settings: Settings) -> None:
+        self.method = find_method(algo)
+        if self.method.sequential and settings.share_parameters:
+            raise UsageError(
+                "Updating agents in turn, as HAPPO does, needs an actor for each: "
+                "set share_parameters to false."
+            )
+        self.envs = envs
+        self.settings = settings
+        self.policy = Policy(envs.spec, settings)
+        self.value = ValueCritic(envs.spec, settings)
+        self.rule = self.method.rule(envs.spec, settings)
+
+    def init(self, key: Array, hyper: Hyper) -> TrainState:
+        key, policy_key, value_key, credit_key, env_key = jax.random.split(key, 5)
+        policy = self.policy.init(policy_key)
+        shared = self.settings.share_parameters
+        return TrainState(
+            key,
+            Hyper(*(jnp.asarray(value, jnp.float32) for value in hyper)),
+            policy,
+            (init_optimizer if shared else jax.vmap(init_optimizer))(policy.actors),
+            self.value.init(value_key),
+            self.rule.init(credit_key),
+            start_episodes(env_key, self.envs, self.policy),
+        )
+
+    def restart_episodes(self, state: TrainState) -> TrainState:
+        """Begin new episodes everywhere, for simulators whose state a checkpoint cannot hold."""
+        key, env_key = jax.random.split(state.key)
+        return state._replace(
+            key=key,
+            episodes=start_episodes(env_key, self.envs, self.policy),
+            value=state.value._replace(memory=jnp.zeros_like(state.value.memory)),
+        )
+
+    def update(self, state: TrainState) -> tuple[TrainState, Metrics]:
+        """Collect one rollout and learn from it."""
+        key, rollout_key, value_key, credit_key, actor_key = jax.random.split(state.key, 5)
+        episodes, rollout = self.collect(rollout_key, state)
+        value, experience, value_metrics = self.appraise(value_key, state, rollout)
+        credit, credits, credit_metrics = self.rule.assign(
+            credit_key, state.credit, experience, state.hyper
+        )
+        batch = self.actor_batch(state, rollout, experience.inputs, credits)
+        state, actor_metrics = self.improve_actors(actor_key, state, batch)
+        state = state._replace(key=key, value=value, credit=credit, episodes=episodes)
+        metrics = episode_totals(rollout) | actor_metrics | value_metrics | credit_metrics
+        # Last, so that the actors were replayed on the very inputs that they acted on.
+        return self._track_inputs(state, rollout.observation), metrics
+
+    def collect(self, key: Array, state: TrainState) -> tuple[Episodes, Rollout]:
+        steps = self.settings.rollout_steps
+        return collect(key, self.envs, self.policy, state.policy, state.episodes, steps)
+
+    def appraise(
+        self, key: Array, state: TrainState, rollout: Rollout
+    ) -> tuple[ValueState, Experience, Metrics]:
+        """Value the rollout with V as it stands, then train V on it."""
+        hyper, seen, ended = state.hyper, rollout.observation, rollout.ended
+        values = self.value.evaluate(state.value, seen.state, rollout.reached_state, ended)
+        targets = one_step_targets(
+            rollout.outcome.reward, values.reached, rollout.outcome.terminated, hyper.gamma
+        )
+        advantages = discounted_sums(targets - values.here, ended, hyper.gamma * hyper.gae_lambda)
+        returns = targets if self.method.one_step_value else values.here + advantages
+        value, metrics = self.value.learn(key, state.value, values, returns, ended, hyper)
+        experience = Experience(
+            inputs=self.policy.inputs(state.policy, seen.agents),
+            states=values.states,
+            alive=seen.alive,
+            policy=rollout.distribution,
+            actions=rollout.actions,
+            ended=ended,
+            values=values.here,
+            targets=targets,
+            advantages=advantages,
+            return_moments=state.value.return_moments,
+            next_return_moments=value.return_moments,
+        )
+        return value, experience, metrics
+
+    def actor_batch(
+        self, state: TrainState, rollout: Rollout, inputs: Array, credits: Array
+    ) -> ActorBatch:
+        alive = rollout.observation.alive
+        advantages = standardize(credits, alive)
+        return ActorBatch(
+            memory=replayed_memory(state.episodes.memory, len(alive)),
+            inputs=inputs,
+            action_mask=rollout.observation.action_mask,
+            ended=jnp.broadcast_to(rollout.ended[..., None], alive.shape),
+            alive=alive,
+            actions=rollout.actions,
+            log_prob=rollout.distribution.log_prob(rollout.actions),
+            advantages=jnp.maximum(advantages, 0) if self.method.optimistic else advantages,
+        )
+
+    def improve_actors(
+        self, key: Array, state: TrainState, batch: ActorBatch
+    ) -> tuple[TrainState, Metrics]:
+        update = update_in_turn if self.method.sequential else update_together
+        actors = Learner(state.policy.actors, state.actor_optimizer)
+        actors, metrics = update(key, self.policy, actors, batch, state.hyper)
+        policy = state.policy._replace(actors=actors.params)
+        return state._replace(policy=policy, actor_optimizer=actors.optimizer), metrics
+
+    def _track_inputs(self, state: TrainState, seen: Observation) -> TrainState:
+        if not self.settings.normalize_obs:
+            return state
+        obs_moments = state.policy.obs_moments.update(seen.agents, seen.alive)
+        return state._replace(
+            policy=state.policy._replace(obs_moments=obs_moments),
+            value=state.value._replace(state_moments=state.value.state_moments.update(seen.state)),
+        )
