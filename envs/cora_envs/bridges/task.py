@@ -1,0 +1,74 @@
+"""A task whose simulator runs in worker processes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from cora_envs.bridges.process import WorkerProcess
+from cora_envs.bridges.simulator import Simulator
+from cora_envs.errors import UsageError
+from cora_envs.protocol import EnvBatch, EnvSpec
+
+_IMPORT_SECONDS = 60.0
+
+
+def require_positive(**options: float | None) -> None:
+    for name, value in options.items():
+        if value is not None and not value > 0:
+            raise UsageError(f"The option {name} must be positive, not {value}.")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to run a task's simulators."""
+
+    name: str
+    factory: Callable[..., Simulator]
+    """Pickled, then called in a worker: with the number of copies if `batched`, else bare."""
+    install: str
+    """How to get the simulator, for the error that says it is missing."""
+    workers: int | None
+    """The most processes to use; None for one a core."""
+    timeout: float
+    """Seconds after which one call to one simulator counts as hung."""
+    batched: bool = False
+    """Whether one simulator holds all the copies of a seed."""
+    environment: Mapping[str, str] = field(default_factory=dict)
+    """Variables to set in the workers."""
+
+    def __post_init__(self) -> None:
+        require_positive(workers=self.workers, timeout=self.timeout)
+
+    @property
+    def start_timeout(self) -> float:
+        return self.timeout + _IMPORT_SECONDS
+
+
+class BridgedTask:
+    """The `HostEnv` of every bridged family."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe = recipe
+        self.spec = _probe(recipe)
+
+    def open(self, num_envs: int) -> EnvBatch:
+        from cora_envs.bridges.callback import BridgedBatch  # Workers must not load JAX.
+
+        require_positive(num_envs=num_envs)
+        return BridgedBatch(self, num_envs)
+
+
+def _probe(recipe: Recipe) -> EnvSpec:
+    """Read the spec in a worker, so that the trainer's process never loads a simulator."""
+    worker = WorkerProcess(recipe.name, recipe.environment)
+    try:
+        worker.send("build", recipe.factory, 1, 1 if recipe.batched else None)
+        spec: EnvSpec = worker.receive(recipe.start_timeout)
+        worker.send("close")
+        worker.receive(recipe.start_timeout)
+    except ImportError as error:
+        raise UsageError(
+            f"{recipe.name} needs a simulator that does not load ({error}). {recipe.install}"
+        ) from None
+    finally:
+        worker.kill()
+    return spec
