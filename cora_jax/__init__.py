@@ -1,0 +1,58 @@
+"""Cooperative multi-agent PPO with coalition-level credit (CORA), compiled end to end in JAX.
+
+Names load on first use, so that importing the package loads neither JAX nor a simulator.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cora_jax.core import (
+        Allocation,
+        all_coalitions,
+        allocate,
+        anchored_coalitions,
+        banzhaf,
+        cis,
+        sample_coalitions,
+        shapley,
+        solidarity,
+        value_coalitions,
+    )
+    from cora_jax.run.config import Config
+    from cora_jax.run.trained import load_policy
+    from cora_jax.run.training import resume, train
+
+__all__ = [
+    "Allocation",
+    "Config",
+    "all_coalitions",
+    "allocate",
+    "anchored_coalitions",
+    "banzhaf",
+    "cis",
+    "load_policy",
+    "resume",
+    "sample_coalitions",
+    "shapley",
+    "solidarity",
+    "train",
+    "value_coalitions",
+]
+
+_HOMES = dict.fromkeys(__all__, "core") | {
+    "Config": "run.config",
+    "load_policy": "run.trained",
+    "resume": "run.training",
+    "train": "run.training",
+}
+
+if not TYPE_CHECKING:  # So that type checkers still catch a misspelt name.
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -3,6 +3,29 @@
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+from cora_envs.errors import UsageError, unknown_name
+
+# Inclusive. The upper limits catch slips of the keyboard, not runs that are merely large.
+RANGES: dict[str, tuple[float, float]] = {
+    "num_envs": (1, 65_536),
+    "rollout_steps": (1, 65_536),
+    "epochs": (1, 1_000),
+    "minibatches": (1, 4_096),
+    "hidden_size": (1, 4_096),
+    "initial_std": (0.01, 10),
+    "coalitions": (0, 4_096),
+    "mc_samples": (1, 4_096),
+    "actor_lr": (0, 1),
+    "critic_lr": (0, 1),
+    "credit_lr": (0, 1),
+    "gamma": (0, 1),
+    "gae_lambda": (0, 1),
+    "clip": (1e-6, 10),
+    "entropy": (0, 100),
+    "max_grad_norm": (1e-6, 1e9),
+    "reg": (0, 1e6),
+}
+
 
 class Hyper(NamedTuple):
     """The settings that fix no shape. They are traced, so a sweep over them compiles once."""
@@ -29,7 +52,7 @@ class Settings:
     epochs: int = 4
     """Passes over a rollout in an update."""
     minibatches: int = 2
-    """Gradient steps in a pass; must divide num_envs."""
+    """Gradient steps in a pass; must divide a rollout's steps or, if recurrent, num_envs."""
     hidden_size: int = 64
     """Width of every hidden layer."""
     recurrent: bool = False
@@ -66,6 +89,17 @@ class Settings:
     """Each network's gradient is clipped to this norm."""
     reg: float = 0.01
     """The paper's λ_reg: how strongly credits are pulled to the equal split."""
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in RANGES.items():
+            if not low <= (value := getattr(self, name)) <= high:
+                raise UsageError(f"{name} must lie between {low:g} and {high:g}, not {value}.")
+        if self.solver not in (solvers := ("auto", "osqp", "active_set")):
+            raise unknown_name("solver", self.solver, solvers)
+        dealt = "num_envs" if self.recurrent else "num_envs × rollout_steps"
+        size = self.num_envs * (1 if self.recurrent else self.rollout_steps)
+        if size % self.minibatches:
+            raise UsageError(f"minibatches ({self.minibatches}) must divide {dealt} ({size}).")
 
     @property
     def hyper(self) -> Hyper:

@@ -54,5 +54,3 @@ class Method(NamedTuple):
     """Update separate actors one after another, as HAPPO does."""
     one_step_value: bool = False
     """Train V on the one-step target instead of the λ-return."""
-    optimistic: bool = False
-    """Drop the negative part of the standardised credits."""

@@ -1,5 +1,6 @@
-"""One advantage for the whole team, as in MAPPO and HAPPO."""
+"""Rules that give every agent the same signal, and so need no critic of their own."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,17 @@ from cora_jax.settings import Hyper, Settings
 
 
 def shared_advantage(spec: EnvSpec, settings: Settings) -> CreditRule:
+    """A_i = A: MAPPO and HAPPO."""
+    return _same_for_all(lambda advantages: advantages)
+
+
+def optimistic_advantage(spec: EnvSpec, settings: Settings) -> CreditRule:
+    """A_i = max(A, 0), before standardising, as in Zhao et al. (2024)."""
+    return _same_for_all(lambda advantages: jnp.maximum(advantages, 0))
+
+
+def _same_for_all(shape: Callable[[Array], Array]) -> CreditRule:
     def assign(key: Array, state: Any, batch: Experience, _: Hyper) -> tuple[Any, Array, Metrics]:
-        return state, jnp.broadcast_to(batch.advantages[..., None], batch.alive.shape), {}
+        return state, jnp.broadcast_to(shape(batch.advantages)[..., None], batch.alive.shape), {}
 
     return CreditRule(lambda key: (), assign)

@@ -1,21 +1,42 @@
 """The methods, by name."""
 
-from cora_envs.errors import unknown_name
+import pkgutil
+import sys
+
+from cora_envs.errors import UsageError, unknown_name
+from cora_jax.credit.cora_paper import cora_no_std, cora_paper, cora_qc
 from cora_jax.credit.rule import Method
-from cora_jax.credit.shared import shared_advantage
+from cora_jax.credit.shared import optimistic_advantage, shared_advantage
 
 METHODS = {
+    "cora": Method("the paper's Algorithm 1", cora_qc, one_step_value=True),
+    "cora-paper": Method("the paper's Algorithm 1", cora_paper, one_step_value=True),
+    "cora-qc": Method("Algorithm 1 with the quadratic critic", cora_qc, one_step_value=True),
+    "cora-no-std": Method("Algorithm 1 without the Std term", cora_no_std, one_step_value=True),
     "mappo": Method("PPO with one shared advantage", shared_advantage),
     "happo": Method("separate actors, updated in turn", shared_advantage, sequential=True),
-    "optimistic-mappo": Method(
-        "MAPPO without negative advantages", shared_advantage, optimistic=True
-    ),
+    "optimistic-mappo": Method("MAPPO without negative advantages", optimistic_advantage),
 }
 
 
 def find_method(algo: str | Method) -> Method:
+    """A method by its name, or a user's own as `package.module:name`."""
     if isinstance(algo, Method):
         return algo
+    if ":" in algo:
+        return _import_method(algo)
     if algo not in METHODS:
         raise unknown_name("algo", algo, METHODS)
     return METHODS[algo]
+
+
+def _import_method(path: str) -> Method:
+    if "" not in sys.path:
+        sys.path.append("")
+    try:
+        method = pkgutil.resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise UsageError(f"Cannot import the algo {path!r}: {error}") from error
+    if not isinstance(method, Method):
+        raise UsageError(f"{path!r} is a {type(method).__name__}, not a Method.")
+    return method

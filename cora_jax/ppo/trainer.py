@@ -121,7 +121,6 @@ class Trainer:
         self, state: TrainState, rollout: Rollout, inputs: Array, credits: Array
     ) -> ActorBatch:
         alive = rollout.observation.alive
-        advantages = standardize(credits, alive)
         return ActorBatch(
             memory=replayed_memory(state.episodes.memory, len(alive)),
             inputs=inputs,
@@ -130,7 +129,7 @@ class Trainer:
             alive=alive,
             actions=rollout.actions,
             log_prob=rollout.distribution.log_prob(rollout.actions),
-            advantages=jnp.maximum(advantages, 0) if self.method.optimistic else advantages,
+            advantages=standardize(credits, alive),
         )
 
     def improve_actors(

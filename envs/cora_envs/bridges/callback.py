@@ -19,6 +19,10 @@ from cora_envs.bridges.task import BridgedTask
 from cora_envs.errors import SimulatorError, UsageError
 from cora_envs.protocol import BatchStep, Observation, Outcome
 
+# JAX copies a callback argument of 100 KiB or more on its thread pool, where the callback may
+# hold the only thread and then waits forever. Smaller ones are copied on the spot.
+_WORDS_PER_PIECE = 2**14
+
 
 class BridgedBatch:
     """The state is a ticket that each call hands to the next.
@@ -76,7 +80,9 @@ class BridgedBatch:
                 jax.ShapeDtypeStruct((len(words),), jnp.uint32),
                 jax.ShapeDtypeStruct((len(words), self.num_envs, self._record.itemsize), jnp.uint8),
             )
-            return io_callback(partial(self._guarded, host), shapes, words)
+            cuts = range(_WORDS_PER_PIECE, words.size, _WORDS_PER_PIECE)
+            pieces = jnp.split(words.ravel(), cuts)
+            return io_callback(partial(self._guarded, host, words.shape), shapes, *pieces)
 
         @for_seeds.def_vmap
         def _(size: int, _batched: Any, words: Array) -> tuple[Any, Any]:
@@ -87,7 +93,7 @@ class BridgedBatch:
         return tickets[0], _unpack(records[0], self._record)
 
     def _guarded(
-        self, host: Callable[[np.ndarray], np.ndarray], words: Array
+        self, host: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], *pieces: Array
     ) -> tuple[np.ndarray, np.ndarray]:
         with self._lock:
             if self._failure is not None:
@@ -96,7 +102,7 @@ class BridgedBatch:
                 raise SimulatorError("This batch of simulators is closed.")
             try:
                 # A JAX operation in a callback can deadlock, so only NumPy from here on.
-                records = host(np.asarray(words))
+                records = host(np.concatenate([np.asarray(x) for x in pieces]).reshape(shape))
             except BaseException as failure:
                 self._failure = failure
                 self._pool.kill()

@@ -2,11 +2,12 @@
 
 from functools import partial
 
-from cora_envs.bridges.pettingzoo import Parallel
-from cora_envs.bridges.simulator import Simulator
+import numpy as np
+
+from cora_envs.bridges.simulator import Result, Simulator, View, padded
 from cora_envs.bridges.task import BridgedTask, Recipe
 from cora_envs.errors import unknown_name
-from cora_envs.protocol import HostEnv
+from cora_envs.protocol import EnvSpec, HostEnv
 
 _ROBOTS = {
     "halfcheetah_2x3": ("HalfCheetah", "2x3"),
@@ -26,12 +27,51 @@ _INSTALL = (
 def make(task: str, *, workers: int | None = None, timeout: float = 60.0) -> HostEnv:
     if task not in TASKS:
         raise unknown_name("mamujoco task", task, TASKS)
-    factory = partial(_load, *_ROBOTS[task])
+    factory = partial(Robot, *_ROBOTS[task])
     return BridgedTask(Recipe(f"mamujoco/{task}", factory, _INSTALL, workers, timeout))
 
 
-def _load(robot: str, partition: str) -> Simulator:
-    from gymnasium_robotics import mamujoco_v1
+class Robot(Simulator):
+    """Steps the single-agent robot and splits its arrays by MaMuJoCo's tables.
 
-    env = mamujoco_v1.parallel_env(robot, partition)
-    return Parallel(env, env.single_agent_env.spec.max_episode_steps)
+    The result is that of MaMuJoCo's `step`, whose Python loops cost as much as the physics.
+    """
+
+    def __init__(self, robot: str, partition: str) -> None:
+        from gymnasium_robotics import mamujoco_v1
+
+        env = mamujoco_v1.parallel_env(robot, partition)
+        self._robot = env.single_agent_env
+        seen = [env.observation_factorization[name] for name in env.possible_agents]
+        motors = [[joint.act_ids for joint in part] for part in env.agent_action_partitions]
+        self.spec = EnvSpec(
+            obs_sizes=tuple(map(len, seen)),
+            action_sizes=tuple(map(len, motors)),
+            state_size=self._robot.observation_space.shape[0],
+            max_steps=self._robot.spec.max_episode_steps,
+            continuous=True,
+        )
+        # Entry 0 is the padding, and the state follows.
+        self._readings = np.zeros(1 + self.spec.state_size, np.float32)
+        self._seen = padded([indices + 1 for indices in seen]).astype(int)
+        # These robots' agents have equally many motors, each driven in [-1, 1].
+        self._motor_order = np.argsort(motors, axis=None)
+        # Walker2d's state clips the velocities at 10, but its agents see them whole.
+        self._velocities = self._robot.unwrapped.data.qvel if robot == "Walker2d" else None
+
+    def reset(self, seed: int) -> View:
+        return self._view(self._robot.reset(seed=seed)[0])
+
+    def step(self, actions: np.ndarray) -> tuple[View, Result]:
+        torques = actions.take(self._motor_order).astype(np.float64)
+        state, reward, terminated, truncated, _ = self._robot.step(torques)
+        return self._view(state), Result(reward, terminated, truncated)
+
+    def close(self) -> None:
+        self._robot.close()
+
+    def _view(self, state: np.ndarray) -> View:
+        self._readings[1:] = state
+        if self._velocities is not None:
+            self._readings[-len(self._velocities) :] = self._velocities
+        return View(self._readings.take(self._seen), state)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -30,6 +31,8 @@ class WorkerProcess:
         self._name = name
         self._output = tempfile.TemporaryFile()  # noqa: SIM115
         self._connection, theirs = Pipe()
+        self._poller = select.poll()  # `Connection.poll` would build one at every step.
+        self._poller.register(self._connection, select.POLLIN)
         path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
         program = "from cora_envs.bridges.worker import main; main()"
         with theirs:
@@ -81,7 +84,7 @@ class WorkerProcess:
     def _wait(self, timeout: float) -> None:
         # Ticks are counted, not read off the clock, so that a suspended job has not hung.
         waited = 0.0
-        while not self._connection.poll(_TICK_SECONDS):
+        while not self._poller.poll(1000 * _TICK_SECONDS):
             waited += _TICK_SECONDS
             if self._process.poll() is not None:
                 raise self._died()

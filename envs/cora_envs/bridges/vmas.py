@@ -34,7 +34,7 @@ class Vmas(Simulator):
         import torch
         import vmas
 
-        self._to_tensor = torch.from_numpy
+        self._torch = torch
         self._env = vmas.make_env(
             scenario,
             num_envs=copies,
@@ -57,16 +57,18 @@ class Vmas(Simulator):
         # All worlds of a process share one generator, which only resets draw from.
         self._env.seed(seed)
         # One at a time: `reset` would give every copy of give_way the same start.
-        for index in np.flatnonzero(self._ended).tolist():
-            self._env.reset_at(index, return_observations=False)
-        (observations,) = self._env.get_from_scenario(
-            get_observations=True, get_rewards=False, get_infos=False, get_dones=False
-        )
+        with self._torch.inference_mode():
+            for index in np.flatnonzero(self._ended).tolist():
+                self._env.reset_at(index, return_observations=False)
+            (observations,) = self._env.get_from_scenario(
+                get_observations=True, get_rewards=False, get_infos=False, get_dones=False
+            )
         return _view(observations)
 
     def step(self, actions: np.ndarray) -> tuple[View, Result]:
-        by_agent = list(self._to_tensor(self._ranges(actions)).unbind(1))
-        observations, rewards, terminated, truncated, _ = self._env.step(by_agent)
+        by_agent = list(self._torch.from_numpy(self._ranges(actions)).unbind(1))
+        with self._torch.inference_mode():  # Spares every small operation autograd's bookkeeping.
+            observations, rewards, terminated, truncated, _ = self._env.step(by_agent)
         self._ended = (terminated | truncated).numpy()
         reward = np.mean([reward.numpy() for reward in rewards], axis=0)
         return _view(observations), Result(reward, terminated.numpy(), truncated.numpy())

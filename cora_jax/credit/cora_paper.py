@@ -1,0 +1,93 @@
+"""Algorithm 1 of the paper: twin Q critics, sampled coalitions, and the least ε-core."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cora_envs.errors import UsageError
+from cora_envs.protocol import EnvSpec
+from cora_jax.core import allocate, sample_coalitions
+from cora_jax.credit.instruments import allocation_gauges, critic_gauges
+from cora_jax.credit.monte_carlo_q import MonteCarloQ
+from cora_jax.credit.quadratic_q import QuadraticQ
+from cora_jax.credit.rule import CreditRule, Experience
+from cora_jax.learning.fit import Learner, Metrics, Schedule, fit
+from cora_jax.settings import Hyper, Settings
+
+
+def cora_paper(spec: EnvSpec, settings: Settings) -> CreditRule:
+    return Algorithm1(MonteCarloQ(spec, settings)).rule()
+
+
+def cora_no_std(spec: EnvSpec, settings: Settings) -> CreditRule:
+    return Algorithm1(MonteCarloQ(spec, settings), regularized=False).rule()
+
+
+def cora_qc(spec: EnvSpec, settings: Settings) -> CreditRule:
+    return Algorithm1(QuadraticQ(spec, settings)).rule()
+
+
+@dataclass(frozen=True)
+class Algorithm1:
+    q: MonteCarloQ | QuadraticQ
+    regularized: bool = True
+
+    def rule(self) -> CreditRule:
+        n, wanted = self.q.spec.num_agents, self.q.settings.coalitions
+        if wanted > 2**n - 2:
+            raise UsageError(f"coalitions is {wanted}, but {n} agents form only {2**n - 2}.")
+        return CreditRule(self.init, self.assign)
+
+    def init(self, key: Array) -> Learner:
+        spec = self.q.spec
+        example = jnp.zeros(spec.state_size), jnp.zeros((spec.num_agents, spec.action_size))
+        return jax.vmap(lambda key: Learner.new(self.q.init(key, *example)))(jax.random.split(key))
+
+    def assign(
+        self, key: Array, twins: Learner, batch: Experience, hyper: Hyper
+    ) -> tuple[Learner, Array, Metrics]:
+        coalition_key, draw_key, fit_key = jax.random.split(key, 3)
+        settings, n = self.q.settings, self.q.spec.num_agents
+        coalitions = jax.vmap(lambda key: sample_coalitions(key, n, settings.coalitions or None))(
+            jax.random.split(coalition_key, len(batch.values))
+        )
+        advantages = self.coalition_advantages(twins.params, draw_key, batch, coalitions)
+        reg = hyper.reg if self.regularized else 0.0
+        allocation = jax.vmap(
+            lambda values, grand, sets, alive: allocate(
+                values, grand, sets, reg=reg, alive=alive, solver=settings.solver
+            )
+        )(advantages, batch.advantages, coalitions, batch.alive)
+
+        taken = batch.policy.encode(batch.actions) * batch.alive[..., None]
+        q: Any = jax.vmap(self.q.apply, (0, None, None))(twins.params, batch.states, taken)
+        predicted = batch.return_moments.denormalize(q.min(0)) - batch.values
+        gauges = critic_gauges(batch.targets - batch.values, predicted)
+        gauges |= allocation_gauges(allocation, batch.advantages, batch.alive)
+        twins, losses = self._learn(fit_key, twins, batch, taken, hyper)
+        return twins, allocation.credits, gauges | losses
+
+    def coalition_advantages(
+        self, twins: Any, key: Array, batch: Experience, coalitions: Array
+    ) -> Array:
+        """A_C = min_j Q_{C,j} - V, with the minimum taken after marginalising."""
+        values = self.q.coalition_values(twins, key, batch, coalitions).min(0)
+        return batch.return_moments.denormalize(values) - batch.values[..., None]
+
+    def _learn(
+        self, key: Array, twins: Learner, batch: Experience, taken: Array, hyper: Hyper
+    ) -> tuple[Learner, Metrics]:
+        def loss(params: Any, minibatch: tuple[Array, Array, Array]) -> tuple[Array, Metrics]:
+            states, actions, targets = minibatch
+            error = jnp.mean((self.q.apply(params, states, actions) - targets) ** 2)
+            return error, {"credit_loss": error}
+
+        data = (batch.states, taken, batch.next_return_moments.normalize(batch.targets))
+        schedule = Schedule(self.q.settings.epochs, self.q.settings.minibatches)
+        twins, metrics = jax.vmap(
+            lambda twin: fit(key, twin, loss, data, schedule, hyper.credit_lr, hyper.max_grad_norm)
+        )(twins)
+        return twins, jax.tree.map(jnp.mean, metrics)

@@ -1,0 +1,35 @@
+"""Gauges that tell a poor critic from a poor allocation."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from cora_jax.core import Allocation
+from cora_jax.learning.fit import Metrics
+
+_TINY = 1e-12
+
+
+def slope(target: Array, prediction: Array) -> Array:
+    """The least-squares slope of `target` on `prediction`: 1 if calibrated, 0 if useless."""
+    centred = prediction - prediction.mean()
+    return (centred * (target - target.mean())).mean() / ((centred**2).mean() + _TINY)
+
+
+def critic_gauges(target: Array, prediction: Array) -> Metrics:
+    """How well a critic predicts advantages that it has not yet been trained on."""
+    return {
+        "explained_variance": 1 - ((target - prediction).var() + _TINY) / (target.var() + _TINY),
+        "calibration_slope": slope(target, prediction),
+    }
+
+
+def allocation_gauges(allocation: Allocation, grand_advantage: Array, alive: Array) -> Metrics:
+    """ε is given in standard deviations of the grand advantage, to compare across tasks."""
+    scale = grand_advantage.std() + _TINY
+    equal = grand_advantage / jnp.maximum(alive.sum(-1), 1)
+    departure = jnp.abs(jnp.where(alive, allocation.credits - equal[..., None], 0)).max(-1)
+    return {
+        "epsilon": allocation.epsilon.mean() / scale,
+        "off_equal_split": (departure > 0.01 * scale).mean(dtype=jnp.float32),
+        "solver_converged": allocation.converged.mean(dtype=jnp.float32),
+    }

@@ -1,0 +1,72 @@
+"""One reading of a value, whether it comes from a flag, a config file or Python."""
+
+import math
+import numbers
+import types
+from pathlib import Path
+from typing import Any, Literal, Union, get_args, get_origin
+
+from cora_envs.errors import UsageError, unknown_name
+
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True}
+_TRUTH |= {"false": False, "no": False, "off": False, "0": False}
+
+
+def clean_name(name: str) -> str:
+    """`Actor-LR`, `actor lr` and `--actor-lr` all mean `actor_lr`."""
+    return "_".join(name.lower().replace("-", " ").split())
+
+
+def convert(name: str, value: Any, kind: Any) -> Any:
+    """`value` as the annotated type `kind`, or an error that names the setting."""
+    if isinstance(value, str):
+        value = value.strip()
+    if get_origin(kind) in (Union, types.UnionType):
+        unset = value is None or (isinstance(value, str) and value.lower() in ("none", "null", "~"))
+        return None if unset else convert(name, value, get_args(kind)[0])
+    if get_origin(kind) is Literal:
+        if (choice := clean_name(str(value))) not in get_args(kind):
+            raise unknown_name(name, str(value), get_args(kind))
+        return choice
+    if kind is bool:
+        if (truth := _TRUTH.get(str(value).lower())) is None:
+            raise UsageError(f"{name} must be true or false, not {value!r}.")
+        return truth
+    if kind in (int, float):
+        return _number(name, value, kind)
+    if not isinstance(value, str | Path) or value == "":
+        raise UsageError(f"{name} must be some text, not {value!r}.")
+    return Path(value).expanduser() if kind is Path else str(value)
+
+
+def _number(name: str, value: Any, kind: type) -> int | float:
+    try:
+        if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+            raise ValueError
+        number = float(value)
+    except (ValueError, OverflowError):
+        hint = " Write 0.5 or 2e6: a point for decimals, no separator for thousands."
+        raise UsageError(f"{name} must be a number, not {value!r}.{hint}") from None
+    if not math.isfinite(number):
+        raise UsageError(f"{name} must be finite, not {value!r}.")
+    if kind is float:
+        return number
+    # In much of the world 500.000 is half a million.
+    if isinstance(value, str) and value.endswith(".000"):
+        raise UsageError(f"{name}: {value!r} is ambiguous. Write a whole number without a point.")
+    if not number.is_integer():
+        raise UsageError(f"{name} must be a whole number, not {value!r}.")
+    return int(number)
+
+
+def require_between(name: str, value: float | None, low: float, high: float) -> None:
+    if value is not None and not low <= value <= high:
+        raise UsageError(f"{name} must lie between {low:,} and {high:,}, not {value:,}.")
+
+
+def option_text(name: str, value: Any) -> str:
+    """An environment's option as it would be typed, so that equal options compare equal."""
+    if not isinstance(value, str | numbers.Real):
+        raise UsageError(f"The env option {name} must be a number, text, true or false.")
+    text = str(value).strip()
+    return text.lower() if text.lower() in ("true", "false") else text

@@ -1,0 +1,5 @@
+import os
+
+
+def get():
+    return os.listdir(os.environ["SC2PATH"])

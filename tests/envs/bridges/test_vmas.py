@@ -1,0 +1,84 @@
+import contextlib
+
+import numpy as np
+import pytest
+
+from cora_envs.bridges import vmas as bridge
+from tests.envs.bridges.driving import (
+    assert_float32,
+    assert_same,
+    at,
+    keys,
+    needs,
+    player,
+    random_actions,
+    seed_stream,
+)
+
+
+@pytest.fixture(autouse=True)
+def installed():
+    needs("vmas", "vmas")
+
+
+def restart(env, indices, seed):
+    env.seed(seed)
+    for index in indices:
+        seen = env.reset_at(index)
+    return np.stack(seen, 1)
+
+
+def test_bridge_follows_the_bare_simulator_and_repeats():
+    import torch
+    import vmas
+
+    # Both seeds share one process, and with it VMAS's generator.
+    task = bridge.make("give_way", max_steps=6, workers=1)
+    actions = random_actions(task.spec, 2, 14, 3)
+    with contextlib.closing(task.open(3)) as batch:
+        play = player(batch)
+        played = play(keys(0, 1), actions)
+        assert_same(played, play(keys(0, 1), actions))
+    first, steps = at(played, 1)
+
+    env = vmas.make_env("give_way", 3, max_steps=6, terminated_truncated=True)
+    seeds = seed_stream(keys(1)[0], 0, 1)
+    assert_float32(first.agents, restart(env, range(3), next(seeds)))
+    for t, action in enumerate(actions[1]):
+        seen, rewards, terminated, truncated, _ = env.step(list(torch.tensor(action / 2).unbind(1)))
+        step, seen = at(steps, t), np.stack(seen, 1)
+        assert_float32(step.reached_state, seen.reshape(3, -1))
+        assert_float32(step.outcome.reward, rewards[0])  # Both agents get the same.
+        assert_same(step.outcome[1:3], (terminated.numpy(), truncated.numpy()))
+        if truncated.any():
+            seen = restart(env, range(3), next(seeds))
+        assert_float32(step.observation.agents, seen)
+    assert steps.outcome.truncated.sum() == 6
+    starts = np.concatenate([first.state, steps.observation.state[5], steps.observation.state[11]])
+    assert len(np.unique(starts, axis=0)) == 9
+
+
+def test_navigation_restarts_only_the_copy_that_arrived():
+    simulator = bridge.Vmas("navigation", 100, 2)
+    assert (simulator.spec.obs_sizes, simulator.spec.action_sizes) == ((18,) * 4, (2,) * 4)
+    simulator.reset(0)
+    for agent in simulator._env.agents:
+        agent.set_pos(agent.goal.state.pos[1].clone(), batch_index=1)
+    reached, result = simulator.step(np.zeros((2, 4, 2), np.float32))
+    assert (result.terminated.tolist(), result.truncated.tolist()) == ([False, True], [False] * 2)
+    following = simulator.next_episode(1)
+    assert_same(following.agents[0], reached.agents[0])
+    assert not np.array_equal(following.agents[1], reached.agents[1])
+
+
+def test_the_team_reward_counts_a_collision_of_two_agents_in_four_by_half():
+    simulator = bridge.Vmas("multi_give_way", 200, 1)
+    assert simulator.spec.obs_sizes == (7,) * 4
+    simulator.reset(0)
+    one, other = simulator._env.agents[:2]
+    one.set_pos(other.state.pos[0] + 0.01, batch_index=0)
+    _, result = simulator.step(np.zeros((1, 4, 2), np.float32))
+    scenario = simulator._env.scenario
+    penalties = [float(agent.agent_collision_rew) for agent in simulator._env.agents]
+    assert penalties == pytest.approx([-0.1, -0.1, 0, 0])
+    assert result.reward[0] == pytest.approx(float(scenario.pos_rew) - 0.05, abs=1e-5)

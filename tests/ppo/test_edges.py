@@ -1,0 +1,133 @@
+"""The faults that other trainers have shipped."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from cora_jax.ppo.actor_update import log_ratio_and_entropy
+from cora_jax.ppo.rollout import episode_totals
+from tests.ppo.toy import Relay, start
+
+KEY = jax.random.PRNGKey(1)
+
+
+@pytest.fixture(scope="module")
+def appraised():
+    trainer, state = start(Relay(), "mappo", rollout_steps=16, normalize_obs=False)
+    _, rollout = jax.jit(trainer.collect)(KEY, state)
+    _, experience, _ = jax.jit(trainer.appraise)(KEY, state, rollout)
+    return trainer, state, *jax.device_get((rollout, experience))
+
+
+def test_time_outs_bootstrap_from_the_last_state_and_terminations_do_not(appraised):
+    trainer, state, rollout, experience = appraised
+    last, first = trainer.value.tower.apply(
+        state.value.learner.params, None, jnp.array([[5.0, 0.0], [0.0, 0.0]])
+    )[1][:, 0]
+    assert abs(last - first) > 1e-2
+    timed_out, terminated = rollout.outcome.truncated, rollout.outcome.terminated
+    assert timed_out.any() and terminated.any()
+    np.testing.assert_allclose(experience.targets[timed_out], 1 + 0.99 * last, rtol=1e-5)
+    np.testing.assert_allclose(experience.targets[terminated], 1)
+
+
+def test_gae_is_the_discounted_sum_of_td_errors_within_an_episode(appraised):
+    *_, rollout, experience = appraised
+    errors = experience.targets - experience.values
+    for t, env in np.ndindex(errors.shape):
+        ends = np.flatnonzero(rollout.ended[t:, env])
+        ahead = errors[t : t + ends[0] + 1 if ends.size else None, env]
+        expected = ahead @ (0.99 * 0.95) ** np.arange(len(ahead))
+        assert experience.advantages[t, env] == pytest.approx(expected, abs=1e-5)
+
+
+def test_rates_are_per_finished_episode(appraised):
+    rollout = appraised[2]
+    wins, time_outs = rollout.outcome.terminated.sum(), rollout.outcome.truncated.sum()
+    assert episode_totals(rollout) == {
+        "episodes": wins + time_outs,
+        "win_sum": wins,
+        "return_sum": 3 * wins + 5 * time_outs,
+    }
+
+
+def test_an_aborted_episode_is_neither_a_win_nor_a_defeat(appraised):
+    rollout = appraised[2]
+    totals = episode_totals(rollout._replace(aborted=rollout.outcome.truncated))
+    assert totals["episodes"] == totals["win_sum"] == totals["return_sum"] / 3
+
+
+@pytest.mark.parametrize(
+    ("continuous", "shared", "recurrent"),
+    [(False, True, True), (True, False, True), (False, False, False)],
+)
+def test_replay_reproduces_the_rollout_and_actions_are_allowed(continuous, shared, recurrent):
+    trainer, state = start(Relay(continuous), "mappo", share_parameters=shared, recurrent=recurrent)
+
+    @jax.jit
+    def replay_second_rollout(state):
+        # Large weights, so that a memory cleared a step early or late would show.
+        state = state._replace(
+            policy=state.policy._replace(actors=jax.tree.map(lambda x: 3 * x, state.policy.actors))
+        )
+        episodes, rollouts = jax.lax.scan(
+            lambda episodes, key: (
+                (result := trainer.collect(key, state._replace(episodes=episodes)))[0],
+                (episodes, result[1]),
+            ),
+            state.episodes,
+            jax.random.split(KEY),
+        )
+        episodes, rollout = jax.tree.map(lambda x: x[1], rollouts)
+        inputs = trainer.policy.inputs(state.policy, rollout.observation.agents)
+        batch = trainer.actor_batch(state._replace(episodes=episodes), rollout, inputs, inputs[..., 0])
+
+        def log_ratio(actor, batch):
+            return log_ratio_and_entropy(trainer.policy, actor, batch)[0]
+
+        if not shared:
+            log_ratio = jax.vmap(log_ratio, (0, 2))
+        return log_ratio(state.policy.actors, batch), rollout.outcome.reward, episodes.memory
+
+    log_ratio, reward, memory = replay_second_rollout(state)
+    assert np.any(memory) == recurrent
+    np.testing.assert_allclose(log_ratio, 0, atol=1e-4)
+    np.testing.assert_array_equal(reward, 1)
+
+
+def test_a_recurrent_critic_carries_its_memory_across_rollouts_but_not_episodes():
+    trainer, state = start(Relay(), "mappo", recurrent=True)
+    states = jax.random.normal(KEY, (9, 4, 2))
+    ended = jnp.zeros((8, 4), bool).at[2, 0].set(True)
+    evaluate = jax.jit(trainer.value.evaluate)
+    whole = evaluate(state.value, states[:-1], states[1:], ended)
+    carries_on = np.asarray(~ended[:-1])
+    np.testing.assert_allclose(whole.reached[:-1][carries_on], whole.here[1:][carries_on], atol=1e-6)
+    afresh = evaluate(state.value, jnp.roll(states[:-1], -3, 0), states[1:], ended)
+    np.testing.assert_allclose(whole.here[3, 0], afresh.here[0, 0], atol=1e-6)
+    assert abs(whole.here[3, 1] - afresh.here[0, 1]) > 1e-4
+    later = state.value._replace(memory=whole.final_memory)
+    following = evaluate(later, states[::-1][:-1], states[1:], ended)
+    np.testing.assert_allclose(following.here[0], whole.reached[-1], atol=1e-6)
+
+
+@pytest.mark.parametrize("algo", ["cora", "happo"])
+def test_what_the_dead_observe_changes_nothing(algo):
+    @jax.jit
+    def learn(dead_obs):
+        trainer, state = start(Relay(dead_obs=dead_obs), algo, share_parameters=algo != "happo")
+        state, metrics = jax.lax.scan(lambda s, _: trainer.update(s), state, length=2)
+        return state.policy, state.credit, metrics
+
+    jax.tree.map(np.testing.assert_array_equal, learn(0.0), learn(7.0))
+
+
+def test_credits_are_standardised_over_the_living_with_one_scale(appraised):
+    trainer, state, rollout, experience = appraised
+    alive = experience.alive
+    credits = np.where(alive, np.random.default_rng(0).normal([1, 2, 9], size=alive.shape), 1e9)
+    advantages = trainer.actor_batch(state, rollout, experience.inputs, credits).advantages
+    living = credits[alive]
+    np.testing.assert_allclose(advantages[alive], (living - living.mean()) / living.std(), atol=1e-4)
+    np.testing.assert_array_equal(advantages[~alive], 0)

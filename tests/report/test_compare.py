@@ -1,0 +1,124 @@
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from cora_envs.errors import UsageError
+from cora_jax.cli import run_command
+from cora_jax.report.compare import compare
+from cora_jax.report.export import marl_eval
+from cora_jax.report.series import Curve
+from cora_jax.report.statistics import Estimate
+from cora_jax.report.tables import interval_text
+from cora_jax.run.config import Config
+
+
+def write_run(folder, env, algo, finals, seed=0, steps=(100, 200), **options):
+    """A seed's curve is 0 at the first log point, and its final score from then on."""
+    folder.mkdir(parents=True)
+    wins = env.startswith("smax")
+    scores = [
+        {"seed": seed + i, "episode_return": x, "win_rate": x / 10 if wins else None, "sweep": {}}
+        for i, x in enumerate(finals)
+    ]
+    lines = ["seed,env_steps,episode_return,win_rate"]
+    for at in steps:
+        for score in scores:
+            value = (score["episode_return"] or 0) * (at > steps[0])
+            lines.append(f"{score['seed']},{at},{value},{value / 10 if wins else ''}")
+    summary = {"format_version": 1, "env": env, "algo": algo, "env_steps": steps[-1]}
+    config = Config.from_flat({"env": env, "algo": algo, **options}).flat()
+    summary |= {"optimum": None, "seeds": scores, "config": config}
+    (folder / "summary.json").write_text(json.dumps(summary))
+    (folder / "metrics.csv").write_text("\n".join(lines))
+    (folder / "config.yaml").touch()
+
+
+@pytest.fixture
+def study(tmp_path):
+    write_run(tmp_path / "a", "matrix", "cora", [5, 6, None])
+    write_run(tmp_path / "more/b", "matrix", "cora", [7, 8], seed=3)
+    write_run(tmp_path / "c", "matrix", "mappo", [0, 1, 2, 4])
+    write_run(tmp_path / "d", "smax/3m", "cora", [1, 2, 3, 4], clip=0.1)
+    write_run(tmp_path / "e", "smax/3m", "mappo", [2, 3, 4, 5])
+    return tmp_path
+
+
+def test_seeds_are_pooled_and_nan_seeds_named(study, capsys):
+    row = compare([study, study / "a"]).rows[0]
+    assert (row.task, row.method, row.seeds, row.left_out) == ("matrix", "cora", 4, 1)
+    assert (row.area.value, row.final.value) == (3.25, 6.5)
+    welch = stats.ttest_ind([5, 6, 7, 8], [0, 1, 2, 4], equal_var=False).confidence_interval()
+    np.testing.assert_allclose(row.final_gain, (4.75, *welch))
+    assert "Seed 2 of cora on matrix went NaN" in capsys.readouterr().err
+
+
+def test_tasks_are_aggregated_on_one_scale(study):
+    write_run(study / "f", "differential", "cora", [1, 2])
+    comparison = compare([study])
+    assert comparison.shared_tasks == ["matrix", "smax/3m"]
+    cora, mappo = comparison.overall
+    assert cora.final_iqm.value == pytest.approx(np.mean([0.3, 0.4, 5 / 8, 6 / 8]))
+    assert cora.final_improvement.value == pytest.approx((1 + 4.5 / 16) / 2)
+    assert mappo.final_improvement is None
+
+
+def test_different_runs_are_never_pooled_nor_a_seed_counted_twice(tmp_path, capsys):
+    write_run(tmp_path / "a", "matrix", "cora", [2, 4])
+    write_run(tmp_path / "b", "matrix", "cora", [4, 6], seed=1)
+    write_run(tmp_path / "c", "matrix", "cora", [2], clip=0.3)
+    write_run(tmp_path / "d", "matrix", "cora", [2], env_options={"agents": 3})
+    write_run(tmp_path / "e", "matrix", "mappo", [2], steps=(100, 200, 400))
+    write_run(tmp_path / "f", "matrix", "happo", [2])
+    (tmp_path / "f/summary.json").rename(tmp_path / "f/run.json")
+    assert [(r.task, r.method, r.seeds, r.area.value) for r in compare([tmp_path]).rows] == [
+        ("matrix", "cora clip=0.2", 3, 2),
+        ("matrix", "cora clip=0.3", 1, 1),
+        ("matrix", "mappo", 1, 1),  # Over the 200 steps that all ran.
+        ("matrix agents=3", "cora clip=0.2", 1, 1),
+    ]
+    warnings = capsys.readouterr().err
+    assert all(x in warnings for x in ("seeds [1] more than once", "200 to 400", "not finished"))
+
+
+def test_a_stretch_without_episodes_counts_as_the_next_with_some():
+    curve = Curve(np.array([10, 20, 30, 35]), np.array([np.nan, 4, 1, np.nan]))
+    assert curve.means(np.array([35])) == pytest.approx((20 * 4 + 15 * 1) / 35)
+    assert curve.means(np.array([15, 25])) == pytest.approx([4, 2.5])
+
+
+@pytest.mark.parametrize("change", [lambda s: s.replace(",", ";"), lambda s: s[: s.rindex("\n")]])
+def test_a_changed_log_is_refused(study, change):
+    (log := study / "c/metrics.csv").write_text(change(log.read_text()))
+    with pytest.raises(UsageError, match=r"metrics\.csv"):
+        compare([study])
+
+
+def test_marl_eval_gets_equal_runs_and_steps(study):
+    write_run(study / "f", "smax/3m", "happo", [8, 9], steps=(50, 100, 150, 200), label="a,b")
+    task = marl_eval(compare([study]).results)["smax"]["3m"]
+    assert {method: list(runs) for method, runs in task.items()} == {
+        method: ["run_0", "run_1"] for method in ("cora", "mappo", "a;b")
+    }
+    assert task["a;b"]["run_0"] == {
+        "step_1": {"step_count": 100, "return": [4], "win_rate": [pytest.approx(0.4)]},
+        "step_2": {"step_count": 200, "return": [8], "win_rate": [pytest.approx(0.8)]},
+        "absolute_metrics": {"return": [8], "win_rate": [0.8]},
+    }
+
+
+def test_the_command_writes_its_files_and_a_label_stays_text(study, capsys):
+    label = r"_[/bold] $\frac$ | <b>"
+    write_run(study / "f", "matrix", "happo", [1, 2], label=label)
+    assert run_command(["compare", str(study), "--out", str(out := study / "out")]) == 0
+    shown = capsys.readouterr().out
+    assert label in shown and "+4.750 [+2.075, +7.425] ▲" in shown
+    assert r"\_[/bold] \$\\frac\$ \| \<b\>" in (out / "comparison.md").read_text()
+    assert (out / "comparison.png").read_bytes().startswith(b"\x89PNG")
+    assert set(json.loads((out / "marl_eval.json").read_text())) == {"matrix", "smax"}
+
+
+def test_numbers_keep_their_leading_digits():
+    assert interval_text(Estimate(12_345.6, 12_000, 12_691.2)) == "12346 [12000, 12691]"
+    assert interval_text(Estimate(0.00012, np.nan, np.nan)) == "0.00012"

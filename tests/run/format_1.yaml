@@ -1,0 +1,13 @@
+out: tests/run/format_1
+env: matrix
+algo: mappo
+seeds: 3
+devices: 1
+steps: 320
+log_every: 320
+eval_episodes: 4
+num_envs: 4
+rollout_steps: 8
+hidden_size: 8
+epochs: 1
+minibatches: 1

@@ -1,0 +1,125 @@
+"""Evaluating, acting and rendering, on a user's own task whose true scores are known."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from PIL import Image
+
+from cora_envs.batch import open_batch
+from cora_envs.errors import UsageError
+from cora_envs.protocol import EnvSpec, Observation, Outcome
+from cora_jax import load_policy, resume, train
+from cora_jax.ppo.policy import Policy
+from cora_jax.run.evaluation import Evaluator
+from cora_jax.run.layout import Layout
+from cora_jax.run.replay import render
+from cora_jax.settings import Settings
+from tests.run.tiny import UPDATE, rows, saved_steps, tiny
+
+
+class Fuse:
+    """Pays 1 a step. Half of the episodes are won at once, and the others last 9 steps."""
+
+    spec = EnvSpec((1, 2), (2, 3), 1, 9, has_wins=True)
+
+    def reset(self, key):
+        return {"left": jnp.where(jax.random.bernoulli(key), 1, 9), "clock": jnp.int32(0)}
+
+    def step(self, key, state, actions):
+        state = {"left": state["left"] - 1, "clock": state["clock"] + 1}
+        over = state["left"] == 0
+        return state, Outcome(jnp.float32(1), over, jnp.array(False), state["clock"] == 1)
+
+    def observe(self, state):
+        clock = state["clock"].astype(jnp.float32)
+        mask = jnp.array([[True, True, False], [True, True, True]])
+        return Observation(jnp.array([[clock, 0], [1, clock]]), clock[None], mask, mask[:, 0])
+
+    def draw(self, states):
+        return [np.full((8, 8, 3), 25 * clock, np.uint8) for clock in states["clock"]]
+
+
+class LosingLongEpisodes(NamedTuple):
+    """A host's simulator that crashes in every long episode."""
+
+    spec: EnvSpec = Fuse.spec
+
+    def open(self, num_envs):
+        batch = open_batch(Fuse(), num_envs)
+        step = batch.step
+
+        def crashing(*args):
+            state, result = step(*args)
+            return state, result._replace(aborted=result.outcome.terminated & ~result.outcome.won)
+
+        batch.step = crashing
+        return batch
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    options = {"steps": 5 * UPDATE, "seeds": 1, "eval_episodes": 1_001, "recurrent": True}
+    return train(tiny(tmp_path_factory.mktemp("fuse"), env=Fuse(), **options), quiet=True)
+
+
+def test_evaluation_does_not_favour_short_episodes(run):
+    (score,) = run.summary["seeds"]
+    assert score["episodes"] == 1_001
+    assert score["win_rate"] == pytest.approx(0.5, abs=0.045)
+    assert score["episode_return"] == pytest.approx(9 - 8 * score["win_rate"])
+
+
+def test_evaluation_leaves_out_lost_episodes():
+    policy = Policy(Fuse.spec, Settings(hidden_size=2))
+    shapes = jax.eval_shape(jax.vmap(policy.init), np.zeros((1, 2), np.uint32))
+    params = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
+    evaluator = Evaluator(LosingLongEpisodes(), policy, Layout.over_devices(1), params, 40)
+    played = evaluator.play(params, [0])
+    assert 0 < played.counted.sum() < 40
+    np.testing.assert_array_equal(played.counted, played.returns == 1)
+
+
+def test_an_agent_acts_on_its_own_observations_and_memory(run):
+    policy, rng = load_policy(run.folder), np.random.default_rng(0)
+    first, second, other = (rng.normal(size=(200, size)) for size in (1, 2, 2))
+    key = jax.random.PRNGKey(0)
+    actions, memory = policy.act([first, second], key=key)
+    changed, changed_memory = policy.act([first, other], key=key)
+    np.testing.assert_array_equal(actions[:, 0], changed[:, 0])
+    np.testing.assert_array_equal(memory[:, 0], changed_memory[:, 0])
+    assert (memory[:, 1] != changed_memory[:, 1]).any()
+    assert (policy.act([first, second], memory, key=key)[1] != memory).any()
+    assert [set(np.asarray(actions)[:, agent]) for agent in (0, 1)] == [{0, 1}, {0, 1, 2}]
+    masked, _ = policy.act([first, second], action_mask=[[0, 1], [1, 0, 0]], key=key)
+    assert (np.asarray(masked) == [1, 0]).all()
+    with pytest.raises(UsageError, match=r"\(2, 2\), not be \(2, 5\)"):
+        policy.act(np.zeros((2, 5)))
+
+
+def test_a_gif_has_a_frame_for_each_state(run, tmp_path):
+    episode = render(run.folder, tmp_path / "episode.gif", env=Fuse())
+    assert episode.steps == episode.episode_return in (1, 9)
+    assert Image.open(tmp_path / "episode.gif").n_frames == episode.steps + 1
+
+
+def test_an_env_that_was_an_object_must_be_passed_again_unchanged(run):
+    with pytest.raises(UsageError, match="<Fuse>: pass it as `env=`"):
+        resume(run.folder, steps=1_000)
+    other = Fuse()
+    other.spec = EnvSpec((1, 2), (2, 4), 1, 9)
+    with pytest.raises(UsageError, match="but the env is now"):
+        resume(run.folder, steps=1_000, env=other)
+
+
+def test_a_bridged_run_resumes_with_new_episodes(tmp_path, capsys):
+    pytest.importorskip("mpe2")
+    name = "pettingzoo/mpe2.simple_spread_v4"
+    train(tiny(tmp_path, env=name, seeds=1, steps=5 * UPDATE, eval_episodes=1), quiet=True)
+    run = resume(tmp_path, steps=10 * UPDATE, trust_code=True, quiet=True)
+    assert "episodes start afresh" in capsys.readouterr().err
+    # Episodes last 25 steps: unbroken, the second 40 steps would have ended two in each env.
+    assert [row["episodes"] for row in rows(tmp_path)] == ["4", "4"]
+    assert run.summary["seeds"][0]["episode_return"] < 0 and saved_steps(tmp_path)[0] == 320

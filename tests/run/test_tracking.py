@@ -1,0 +1,82 @@
+"""With the real client, offline."""
+
+import json
+import sys
+
+import pytest
+
+from cora_jax import resume
+from cora_jax.run.folder import RunFolder
+from cora_jax.run.tracking import Tracker
+from tests.run.tiny import UPDATE, rows, scores
+
+wandb = pytest.importorskip("wandb")
+
+
+@pytest.fixture(autouse=True)
+def offline(monkeypatch, tmp_path):
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    for name in ("CONFIG", "CACHE", "DATA"):
+        monkeypatch.setenv(f"WANDB_{name}_DIR", str(tmp_path / name))
+    yield
+    wandb.teardown()
+
+
+def records(path):
+    """wandb's file is a LevelDB log: 7-byte headers, and records split at 32 KB blocks."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    data, place, pending = path.read_bytes(), 7, b""
+    while place + 7 <= len(data):
+        if (left := -place % 32_768) and left < 7:
+            place += left
+        size, kind = int.from_bytes(data[place + 4 : place + 6], "little"), data[place + 6]
+        pending += data[place + 7 : (place := place + 7 + size)]
+        if kind in (1, 4):
+            yield Record.FromString(pending)
+            pending = b""
+
+
+def read_run(path):
+    found = list(records(path))
+    run = next(record.run for record in found if record.HasField("run"))
+    history = [values(r.history.item) for r in found if r.HasField("history")]
+    return run, history, values(item for record in found for item in record.summary.update)
+
+
+def values(items):
+    return {item.key or "/".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+
+def test_each_seed_is_a_run_of_one_group_and_resumes_under_its_id(short):
+    resume(short, steps=20 * UPDATE, wandb=True, quiet=True)
+    runs = [read_run(path) for path in short.glob("wandb/offline-*/*.wandb")]
+    assert len(runs) == 3 and len({run.run_group for run, _, _ in runs}) == 1
+    for run, history, summary in runs:
+        config = values(run.config.update)
+        assert (config["env"], config["num_envs"]) == ("matrix", 4)
+        expected = [row for row in rows(short) if row["seed"] == str(config["seed"])]
+        assert [row["_step"] for row in history] == [int(row["env_steps"]) for row in expected]
+        assert [row["episode_return"] for row in history] == pytest.approx(
+            [float(row["episode_return"]) for row in expected]
+        )
+        assert summary["eval/episode_return"] == scores(short)[config["seed"]]["episode_return"]
+
+    (short / "wandb").rename(short / "earlier")
+    folder = RunFolder(short)
+    Tracker(folder, folder.read_plan()).close()
+    again = [read_run(path)[0].run_id for path in short.glob("wandb/offline-*/*.wandb")]
+    assert sorted(again) == sorted({run.run_id for run, _, _ in runs})
+
+
+def test_training_outlives_a_failing_wandb(short, monkeypatch, capsys):
+    monkeypatch.setenv("WANDB_PROJECT", "not/a:name")
+    assert resume(short, steps=15 * UPDATE, wandb=True, quiet=True).summary["env_steps"] == 480
+    assert "wandb failed" in capsys.readouterr().err
+
+
+def test_a_missing_wandb_is_only_a_warning(short, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "wandb", None)
+    Tracker(RunFolder(short), RunFolder(short).read_plan()).close()
+    assert "pip install" in capsys.readouterr().err

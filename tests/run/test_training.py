@@ -1,0 +1,117 @@
+import json
+import re
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from PIL import Image
+
+from cora_envs.batch import open_batch
+from cora_envs.errors import UsageError
+from cora_envs.registry import make
+from cora_jax import load_policy, resume, train
+from cora_jax.cli import run_command
+from cora_jax.ppo.trainer import Trainer
+from cora_jax.report.compare import compare
+from cora_jax.run import memory
+from cora_jax.run.layout import Layout
+from cora_jax.run.plan import Plan
+from cora_jax.run.program import CHUNK, Program
+from tests.run.tiny import UPDATE, assert_same_start, rows, saved_steps, scores, tiny
+
+
+def test_the_folder_holds_the_run(unbroken):
+    expected = [(seed, steps * UPDATE) for steps in range(5, 201, 5) for seed in range(3)]
+    table = rows(unbroken)
+    assert [(int(row["seed"]), int(row["env_steps"])) for row in table] == expected
+    assert list(table[0])[:4] == ["seed", "env_steps", "episode_return", "win_rate"]
+    assert {row["win_rate"] for row in table} == {""}
+    summary = json.loads((unbroken / "summary.json").read_text())
+    assert (summary["format_version"], summary["algo"]) == (1, "mappo")
+    assert summary["env_steps"] == 200 * UPDATE
+    assert summary["steps_per_second"] == pytest.approx(3 * 200 * UPDATE / summary["train_seconds"])
+    for score in summary["seeds"]:
+        assert score["share_of_optimum"] == score["episode_return"] / make("matrix").spec.optimum
+    assert saved_steps(unbroken) == [200 * UPDATE, 5 * UPDATE]
+    assert Image.open(unbroken / "curves.png").width > 500
+
+
+def test_an_earlier_run_or_file_is_never_overwritten(unbroken, tmp_path):
+    with pytest.raises(UsageError, match="already holds a run"):
+        train(tiny(unbroken))
+    (tmp_path / "metrics.csv").write_text("mine")
+    with pytest.raises(UsageError, match="would be overwritten"):
+        train(tiny(tmp_path))
+
+
+def test_a_study_skips_a_finished_run_and_refuses_another(unbroken):
+    written = (unbroken / "summary.json").stat().st_mtime_ns
+    assert train(tiny(unbroken), resume=True).summary["seeds"] == scores(unbroken)
+    assert resume(unbroken).folder == unbroken
+    assert (unbroken / "summary.json").stat().st_mtime_ns == written
+    with pytest.raises(UsageError, match=r"clip is 0\.\d+ there and 0\.77 here"):
+        train(tiny(unbroken, clip=0.77), resume=True)
+
+
+def test_eval_repeats_the_final_evaluation(unbroken, capsys):
+    assert run_command(["eval", str(unbroken), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["seeds"] == scores(unbroken)
+
+
+def test_a_sweep_in_a_new_default_folder(unbroken, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    usual = Plan.resolve(tiny(None)).settings.actor_lr
+    config = tiny(None, seeds=1, seed=2, sweep={"actor_lr": [0, usual, 0.1]})
+    folder = train(config, quiet=True).folder
+    assert folder.parent.name == "runs"
+    swept = [row for row in rows(folder) if float(row.pop("sweep_actor_lr")) == usual]
+    assert_same_start(swept, [row for row in rows(unbroken) if row["seed"] == "2"])
+    areas = {row.method: row.area.value for row in compare([tmp_path]).rows}
+    assert areas["mappo actor_lr=0.1"] > areas["mappo actor_lr=0.0"]
+    with pytest.raises(UsageError, match="Choose one value"):
+        load_policy(folder)
+    still, moved = (load_policy(folder, sweep={"actor_lr": lr}).params for lr in (0, 0.1))
+    assert np.abs(jax.tree.leaves(still.actors)[0]).max() == 0  # A bias, as it was initialised.
+    assert np.abs(jax.tree.leaves(moved.actors)[0]).max() > 0
+
+
+@pytest.fixture(scope="module")
+def grouped():
+    settings = Plan.resolve(tiny(None)).settings
+    trainer = Trainer(open_batch(make("matrix"), settings.num_envs), "mappo", settings)
+    return Program(trainer, Layout(3, tuple(jax.devices()[:1]), groups=2)), settings
+
+
+def test_seeds_in_uneven_groups_train_as_they_do_together(grouped, unbroken):
+    program, settings = grouped
+    before = program.init(range(3), [settings.hyper] * 3)
+    _, metrics = program.advance(before, CHUNK + 1)
+    assert before.key.is_deleted()  # It was donated.
+    assert metrics["finite"].shape == (3, CHUNK + 1) and metrics["finite"].all()
+    returns = metrics["return_sum"][:, :5].sum(1) / metrics["episodes"][:, :5].sum(1)
+    expected = [float(row["episode_return"]) for row in rows(unbroken)[:3]]
+    np.testing.assert_allclose(returns, expected, rtol=1e-5)
+
+
+def test_the_estimate_of_memory_refuses_nothing_that_would_fit(grouped):
+    program, settings = grouped
+    estimate = memory.estimated_bytes(make("matrix").spec, settings)
+    assert 0 < sum(estimate) <= sum(memory.compiled_bytes(program))
+
+
+def test_groups_are_as_few_as_fit():
+    layout = Layout(10, ("one", "two"))
+    assert memory.fitted(layout, (1, 10), 55, can_group=True) == layout
+    assert memory.fitted(layout, (1, 10), 54, can_group=True) == replace(layout, groups=2)
+    assert memory.fitted(layout, (1, 10), 15, can_group=True).width == 1
+    for budget, can_group in ((14, True), (54, False)):
+        with pytest.raises(UsageError, match="lower seeds"):
+            memory.fitted(layout, (1, 10), budget, can_group)
+
+
+def test_a_run_too_large_is_refused_before_it_compiles(tmp_path, monkeypatch):
+    monkeypatch.delattr(Program, "__init__")
+    with pytest.raises(UsageError, match=re.escape("lower num_envs, rollout_steps")):
+        train(tiny(tmp_path / "huge", num_envs=65_536, rollout_steps=65_536, hidden_size=4_096))
+    assert not (tmp_path / "huge").exists()
