@@ -17,7 +17,7 @@ from cora_jax.run.config_file import merge, read_config
 from cora_jax.run.flags import add_flags, assignments, given_values
 from cora_jax.run.folder import RunFolder
 from cora_jax.run.training import ADJUSTABLE, Run, resume, train
-from cora_jax.run.values import convert, require_between
+from cora_envs.values import convert, require_between
 from cora_jax.settings import Settings
 
 

@@ -1,9 +1,7 @@
 """The methods, by name."""
 
-import pkgutil
-import sys
-
 from cora_envs.errors import UsageError, unknown_name
+from cora_envs.registry import import_named
 from cora_jax.credit.cora_paper import cora_no_std, cora_paper, cora_qc
 from cora_jax.credit.rule import Method
 from cora_jax.credit.shared import optimistic_advantage, shared_advantage
@@ -31,12 +29,7 @@ def find_method(algo: str | Method) -> Method:
 
 
 def _import_method(path: str) -> Method:
-    if "" not in sys.path:
-        sys.path.append("")
-    try:
-        method = pkgutil.resolve_name(path)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise UsageError(f"Cannot import the algo {path!r}: {error}") from error
+    method = import_named(path)
     if not isinstance(method, Method):
         raise UsageError(f"{path!r} is a {type(method).__name__}, not a Method.")
     return method

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal, Self, get_type_hints
 
 from cora_envs.errors import UsageError, unknown_name
-from cora_jax.run.values import clean_name, convert, option_text, require_between
+from cora_envs.values import clean_name, convert, option_text, require_between
 from cora_jax.settings import Hyper, Settings
 
 MAX_MEMBERS = 4_096

@@ -9,7 +9,7 @@ import yaml
 
 from cora_envs.errors import UsageError
 from cora_jax.run.config import TABLES, Config
-from cora_jax.run.values import clean_name, convert
+from cora_envs.values import clean_name, convert
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 3  # sweep: {name: [values]}

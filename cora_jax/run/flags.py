@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from cora_envs.errors import UsageError
 from cora_jax.run.config import FLAT_TYPES, TABLES, Config
-from cora_jax.run.values import clean_name
+from cora_envs.values import clean_name
 
 _METAVARS = {"env_options": "NAME=VALUE", "sweep": "NAME=A,B,C", "out": "DIR"}
 

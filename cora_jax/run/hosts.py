@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from cora_envs.errors import UsageError
-from cora_jax.run.values import convert
+from cora_envs.values import convert
 
 
 def start_jax() -> None:

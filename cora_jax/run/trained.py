@@ -16,7 +16,7 @@ from cora_jax.ppo.policy import Policy, PolicyParams
 from cora_jax.run import checkpoints
 from cora_jax.run.folder import RunFolder
 from cora_jax.run.history import History
-from cora_jax.run.values import clean_name, convert
+from cora_envs.values import clean_name, convert
 
 PerAgent = ArrayLike | Sequence[ArrayLike]
 

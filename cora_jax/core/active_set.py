@@ -1,0 +1,225 @@
+"""Goldfarb and Idnani's dual active-set method, with rank-one updates, on many samples at once.
+
+It solves min ½‖y‖² + price · ε with price = 1 / (2 reg), over points x = (y, ε). A basis of n + 1
+vectors stands in for their factorisation. Each slot is either free or holds an active row:
+
+- free vectors keep all active rows tight, and their y parts are orthonormal;
+- a row's vector raises that row by 1, keeps the others tight, and is orthogonal to the free ones.
+
+The basis does not depend on the price, so a nearly linear program is no worse conditioned.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cora_jax.core.arrays import fold, inner, total
+from cora_jax.core.problem import Problem
+
+_TILE = 128
+_FREE = -1
+
+
+class _Limits(NamedTuple):
+    price: float
+    """Higher prices are lowered to this: they would cost more in rounding than they change."""
+    noise: float
+    violation: float
+    pivot: float
+    gap: float
+
+
+_LIMITS = {
+    "float32": _Limits(price=3e4, noise=2e-6, violation=3e-6, pivot=1e-4, gap=1e-4),
+    "float64": _Limits(price=1e8, noise=1e-13, violation=1e-12, pivot=1e-9, gap=1e-8),
+}
+
+
+class _Basis(NamedTuple):
+    """The vectors [slot, n + 1], as those of the last iteration and a change of rank two.
+
+    Passing the change's factors through the loop's state makes XLA store them; otherwise it
+    computes them again for each entry of the basis.
+    """
+
+    before: Array
+    replaced: Array
+    on_direction: Array
+    direction: Array
+    on_pivot: Array
+    pivot: Array
+
+    def vectors(self) -> Array:
+        return (
+            jnp.where(self.replaced[:, None], 0, self.before)
+            + self.on_direction[:, None] * self.direction
+            + self.on_pivot[:, None] * self.pivot
+        )
+
+
+class _State(NamedTuple):
+    """Arrays are [..., sample]."""
+
+    basis: _Basis
+    rows: Array
+    """[slot]: the row that a slot holds, or `_FREE`."""
+    excess: Array
+    """[slot]: that row's excess."""
+    weights: Array
+    """[slot]: that row's multiplier."""
+    entering: Array
+    """The violated row that others are making way for, or `_FREE`."""
+    entering_weight: Array
+    done: Array
+
+
+def solve(problem: Problem) -> tuple[Array, Array]:
+    """y [agent, sample], and whether it is optimal.
+
+    A CPU takes a tile at a time, which stays in the cache and waits for no other tile.
+    """
+    size = len(problem.reg)
+    if jax.default_backend() != "cpu" or size <= _TILE:
+        return _solve_tile(problem)
+    tiles = -(-size // _TILE)
+
+    def dealt(x: Array) -> Array:
+        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, tiles * _TILE - size)])
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], tiles, _TILE), -2, 0)
+
+    y, converged = jax.lax.map(
+        lambda tile: _solve_tile(Problem(problem.members, *tile)), tuple(map(dealt, problem[1:]))
+    )
+    return jnp.moveaxis(y, 0, 1).reshape(y.shape[1], -1)[:, :size], converged.reshape(-1)[:size]
+
+
+def _solve_tile(problem: Problem) -> tuple[Array, Array]:
+    limits = _LIMITS[problem.excess.dtype.name]
+    price = jnp.minimum(0.5 / problem.reg, limits.price)
+    most = 20 * len(problem.alive) + 20
+
+    def iterate(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+        return carry[0] + 1, _iterate(problem, price, limits, carry[1])
+
+    _, state = jax.lax.while_loop(
+        lambda carry: (carry[0] < most) & ~carry[1].done.all(),
+        iterate,
+        (jnp.int32(0), _start(problem, price)),
+    )
+    return _finish(problem, price, limits, state)
+
+
+def _start(problem: Problem, price: Array) -> _State:
+    """The row with the largest excess is active, in the last slot."""
+    n, size = problem.alive.shape
+    first = _argmax(problem.excess)
+    normal, excess = _row(problem, first)
+    last = (jnp.arange(n + 1) == n)[:, None]
+    identity = jnp.eye(n + 1, dtype=price.dtype)[..., None]
+    basis = identity - jnp.where(~last[:, None] & last, normal[:, None], 0)
+    rows = jnp.where(last, first, _FREE)
+    nobody = jnp.full(size, _FREE, jnp.int32)
+    zeros = jnp.zeros_like(normal)
+    unchanged = _Basis(basis, zeros > 0, zeros, zeros, zeros, zeros)
+    return _State(unchanged, rows, last * excess, last * price, nobody, 0 * price, nobody > 0)
+
+
+def _iterate(problem: Problem, price: Array, limits: _Limits, state: _State) -> _State:
+    """Add the most violated row, or drop a row whose multiplier reaches 0 on the way."""
+    basis, active = state.basis.vectors(), state.rows != _FREE
+    coordinates = _coordinates(basis, state, price, limits)
+    x = inner(basis, coordinates)
+    choosing = state.entering == _FREE
+    worst = _argmax(problem.shortfalls(problem.centred(x[:-1])) - x[-1])
+    entering = jnp.where(choosing, worst, state.entering)
+    normal, excess = _row(problem, entering)
+    rates = inner(basis.swapaxes(0, 1), normal)
+    free_rates = jnp.where(active, 0, rates)
+    room = total(free_rates**2)
+    violation = excess - total(rates * coordinates) - state.entering_weight * room
+    tolerance = limits.violation * (1 + total(jnp.abs(rates * coordinates)))
+    done = state.done | (choosing & (violation <= tolerance))
+
+    full_step = jnp.where(room > limits.pivot**2, violation / room, jnp.inf)
+    partial_steps = jnp.where(active & (rates > limits.pivot), state.weights / rates, jnp.inf)
+    partial_step = fold(jnp.minimum, partial_steps)
+    adds = full_step <= partial_step
+    step = jnp.where(done, 0, jnp.minimum(full_step, partial_step))
+    # The largest free rate makes the reflection stable.
+    slot = _argmax(jnp.where(adds, jnp.abs(free_rates), partial_steps == partial_step))
+    chosen = (jnp.arange(len(basis))[:, None] == slot) & ~done
+
+    weight = state.entering_weight + step
+    weights = jnp.maximum(state.weights - step * jnp.where(active, rates, 0), 0)
+    return _State(
+        _pivot(basis, active, chosen, rates, room, adds & ~done, ~adds & ~done),
+        jnp.where(chosen, jnp.where(adds, entering, _FREE), state.rows),
+        jnp.where(chosen, excess, state.excess),
+        jnp.where(chosen, jnp.where(adds, weight, 0), weights),
+        jnp.where(adds | done, _FREE, entering),
+        jnp.where(adds, 0, weight),
+        done,
+    )
+
+
+def _pivot(
+    basis: Array, active: Array, chosen: Array, rates: Array, room: Array, adds: Array, drops: Array
+) -> _Basis:
+    """The basis once the chosen slot has taken the entering row, or has been freed."""
+    pivot = inner(basis, chosen.astype(basis.dtype))
+    direction = inner(basis, jnp.where(active, 0, rates))
+    # Adding: a Householder reflection turns the other free vectors away from `direction`.
+    rate = total(jnp.where(chosen, rates, 0))
+    length = jnp.copysign(jnp.sqrt(room), rate)
+    reflection = rates / (room + length * rate)
+    on_direction = jnp.where(chosen, 1 / room, -jnp.where(active, rates / room, reflection))
+    on_pivot = jnp.where(chosen | active, 0, -reflection * length)
+    # Dropping: the other rows' vectors are made orthogonal to the freed one.
+    overlaps = inner(basis.swapaxes(0, 1)[:-1], pivot[:-1])
+    square = total(pivot[:-1] ** 2)
+    freed = jnp.where(chosen, jax.lax.rsqrt(square), jnp.where(active, -overlaps / square, 0))
+    on_pivot = jnp.where(adds, on_pivot, jnp.where(drops, freed, 0))
+    return _Basis(basis, chosen, jnp.where(adds, on_direction, 0), direction, on_pivot, pivot)
+
+
+def _coordinates(basis: Array, state: _State, price: Array, limits: _Limits) -> Array:
+    """The optimum on the active rows. Taken afresh, so that early large steps leave no error."""
+    slopes = basis[:, -1]
+    slopes = jnp.where(jnp.abs(slopes) > limits.noise, slopes, 0)
+    return jnp.where(state.rows != _FREE, state.excess, -price * slopes)
+
+
+def _finish(problem: Problem, price: Array, limits: _Limits, state: _State) -> tuple[Array, Array]:
+    """Refine against the active rows themselves, then certify by the duality gap."""
+    basis = state.basis.vectors()
+    x = inner(basis, _coordinates(basis, state, price, limits))
+    normals = problem.centred(jnp.swapaxes(problem.members[state.rows], 1, 2))
+    residuals = jnp.where(state.rows != _FREE, state.excess - inner(normals.swapaxes(0, 1), x[:-1]) - x[-1], 0)
+    y = problem.centred((x + inner(basis, residuals))[:-1])
+    shares = state.weights / total(state.weights)
+    pull = inner(normals, shares)
+    primal = fold(jnp.maximum, problem.shortfalls(y)) + total(y**2) / (2 * price)
+    dual = total(shares * state.excess) - total(pull**2) * price / 2
+    # A price that was lowered is harmless if raising it would move neither y nor the active set.
+    slopes = basis[:, -1]
+    moved = jnp.where(state.rows != _FREE, -slopes, jnp.abs(slopes)) > 10 * limits.noise
+    exact = (price < limits.price) | ~moved.any(0)
+    solved = state.done & exact & (primal - dual <= limits.gap)
+    return jnp.where(jnp.isfinite(y).all(0), y, 0), solved
+
+
+def _row(problem: Problem, index: Array) -> tuple[Array, Array]:
+    """Each sample's row as a normal [n + 1, sample], and its excess."""
+    members = problem.members.T.at[:, index].get(mode="promise_in_bounds")
+    excess = jnp.take_along_axis(problem.excess, index[None], 0, mode="promise_in_bounds")[0]
+    return jnp.pad(problem.centred(members), ((0, 1), (0, 0)), constant_values=1), excess
+
+
+def _argmax(x: Array) -> Array:
+    """Of the positive part, to within the last bits, which carry the index through a maximum."""
+    whole = jnp.dtype(f"int{8 * x.dtype.itemsize}")
+    mask = (1 << (len(x) - 1).bit_length()) - 1
+    keys = (x.view(whole) & ~mask) | jnp.arange(len(x), dtype=whole)[:, None]
+    return (fold(jnp.maximum, keys) & mask).astype(jnp.int32)

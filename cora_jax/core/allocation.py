@@ -1,0 +1,121 @@
+"""The regularised least ε-core."""
+
+import math
+from functools import partial
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from cora_jax.core.arrays import product
+from cora_jax.core.game import Game, checked_game
+from cora_jax.core.problem import Problem
+
+_MOST_AGENTS_FOR_ACTIVE_SET = 32
+
+
+class Allocation(NamedTuple):
+    credits: Array
+    """[..., n]: they sum to the grand advantage."""
+    epsilon: Array
+    """[...]: the most by which a coalition's credits fall short of its advantage; at least 0."""
+    converged: Array
+    """bool [...]: whether the credits are optimal to the solver's tolerance."""
+
+
+def allocate(
+    coalition_advantages: ArrayLike,
+    grand_advantage: ArrayLike,
+    coalitions: ArrayLike,
+    reg: ArrayLike = 1e-2,
+    alive: ArrayLike | None = None,
+    solver: Literal["auto", "osqp", "active_set"] = "auto",
+) -> Allocation:
+    """Split each grand advantage A_N into credits x, one for each agent:
+
+        minimise ε + reg · Σ_i (x_i - A_N / n)²
+        subject to Σ_i x_i = A_N,  Σ_{i in C} x_i ≥ A_C - ε for each coalition C,  ε ≥ 0.
+
+    Args:
+        coalition_advantages: [..., m].
+        grand_advantage: [...].
+        coalitions: 0/1 or bool [m, n], shared by the batch.
+        reg: a scalar of at least 0, in units of 1 / advantage. It may be traced. At 0, the result
+            is the least-core point nearest to an additive fit of the coalitions' advantages.
+        alive: bool [..., n]. The others get 0, and n counts the living.
+        solver: `auto` is `active_set` on a CPU for up to 32 agents, and otherwise `osqp`.
+
+    No gradient flows through the result. A sample that is not finite gives NaN, for itself alone.
+    """
+    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
+    if np.ndim(reg) != 0:
+        raise ValueError(f"reg must be a scalar, not of shape {np.shape(reg)}.")
+    if not isinstance(reg, jax.Array) and not 0 <= reg < math.inf:  # type: ignore[operator]
+        raise ValueError(f"reg must be finite and at least 0, not {reg}.")
+    if solver not in ("auto", "osqp", "active_set"):
+        raise ValueError(f"solver must be 'auto', 'osqp' or 'active_set', not {solver!r}.")
+    if solver == "auto":
+        few = game.coalitions.shape[1] <= _MOST_AGENTS_FOR_ACTIVE_SET
+        solver = "active_set" if few and jax.default_backend() == "cpu" else "osqp"
+    return _allocate(*jax.lax.stop_gradient((game, jnp.asarray(reg, game.worth.dtype))), solver)
+
+
+@partial(jax.jit, static_argnames="solver")
+def _allocate(game: Game, reg: Array, solver: str) -> Allocation:
+    """From here on the batch is flat and is the last axis."""
+    shape, (m, n), dtype = game.grand.shape, game.coalitions.shape, game.worth.dtype
+    size = math.prod(shape)
+    if size == 0:
+        return Allocation(game.alive.astype(dtype), game.grand, game.grand.astype(bool))
+    # An empty coalition stands for ε ≥ 0.
+    members = jnp.pad(game.coalitions, ((0, 1), (0, 0))).astype(dtype)
+    worth = jnp.pad(game.worth.reshape(size, m).T, ((0, 1), (0, 0)))
+    alive, grand = game.alive.reshape(size, n).T.astype(dtype), game.grand.reshape(size)
+
+    living, sizes = alive.sum(0), product(members, alive)
+    equal = jnp.where(living > 0, grand / living, 0)
+    counts = (sizes > 0) & (sizes < living)
+    excess = jnp.where(counts, worth - sizes * equal, 0)
+    finite = jnp.isfinite(excess).all(0) & jnp.isfinite(equal) & (reg >= 0) & (reg < jnp.inf)
+    problem = Problem(members, jnp.where(finite, excess, 0), alive, jnp.broadcast_to(reg, size))
+
+    origin = jax.lax.cond(reg == 0, _additive_fit, lambda p: 0 * p.alive, problem)
+    shifted = problem._replace(excess=jnp.where(counts, problem.shortfalls(origin), 0))
+    offsets, converged = _solve_at_unit_scale(shifted, solver)
+    offsets = problem.centred(origin + offsets)
+    credits = jnp.where(alive > 0, equal + offsets, 0)
+    epsilon = jnp.where(counts, problem.shortfalls(offsets), 0).max(0)
+    return Allocation(
+        jnp.where(finite, credits, jnp.nan).T.reshape(*shape, n),
+        jnp.where(finite, epsilon, jnp.nan).reshape(shape),
+        (converged & finite).reshape(shape),
+    )
+
+
+def _additive_fit(problem: Problem) -> Array:
+    """One exact line search of least squares: the whole fit if the coalitions are symmetric."""
+    scale = _positive(jnp.abs(problem.excess).max(0))
+    direction = problem.centred(product(problem.members.T, problem.excess / scale))
+    curvature = (product(problem.members, direction) ** 2).sum(0)
+    step = jnp.where(curvature > 1e-8, (direction**2).sum(0) / curvature, 0)
+    return scale * step * direction
+
+
+def _solve_at_unit_scale(problem: Problem, solver: str) -> tuple[Array, Array]:
+    if solver == "osqp":
+        from cora_jax.core.osqp import solve
+    else:
+        from cora_jax.core.active_set import solve
+
+    scale = problem.excess.max(0)  # 0 where the equal split is in the core.
+    # Rows this slack never bind; the bound only keeps them finite.
+    excess = jnp.maximum(problem.excess / _positive(scale), -1e6)
+    offsets, converged = solve(problem._replace(excess=excess, reg=problem.reg * scale))
+    return offsets * scale, converged | (scale == 0)
+
+
+def _positive(x: Array) -> Array:
+    return jnp.where(x > 1e-30, x, 1)

@@ -1,0 +1,88 @@
+"""Sets of coalitions, as bool [m, n]. Their rows are distinct, non-empty and proper."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+MOST_BY_DEFAULT = 127
+_MOST_TO_ENUMERATE = 20
+_CODE_BITS = 30
+
+
+def all_coalitions(n: int) -> Array:
+    """All 2^n - 2."""
+    require_agents(n)
+    if n > _MOST_TO_ENUMERATE:
+        raise ValueError(f"{n} agents form too many coalitions to list; sample some instead.")
+    return jnp.asarray(_bits(np.arange(1, 2**n - 1), n))
+
+
+def sample_coalitions(key: Array, n: int, size: int | None = None) -> Array:
+    """Drawn uniformly without replacement; by default the paper's 2^(n-1) - 1, at most 127."""
+    require_agents(n)
+    size = min(2 ** (n - 1) - 1, MOST_BY_DEFAULT) if size is None else size
+    return _completed(key, np.zeros((0, n), bool), size)
+
+
+def anchored_coalitions(key: Array, n: int, size: int | None = None) -> Array:
+    """The singletons and their complements, then uniform draws up to `size`, if it is given.
+
+    With these rows in the set, coalition advantages of 0 give exactly the equal split.
+    """
+    fixed = anchors(n)
+    return _completed(key, fixed, len(fixed) if size is None else size)
+
+
+def anchors(n: int) -> np.ndarray:
+    require_agents(n)
+    singletons = np.eye(n, dtype=bool)
+    return np.concatenate([singletons, ~singletons])[: 2**n - 2]
+
+
+def require_agents(n: int) -> None:
+    if n < 1:
+        raise ValueError(f"There must be at least 1 agent, not {n}.")
+
+
+def _completed(key: Array, fixed: np.ndarray, size: int) -> Array:
+    n = fixed.shape[1]
+    if not len(fixed) <= size <= 2**n - 2:
+        raise ValueError(f"For {n} agents, size must lie between {len(fixed)} and {2**n - 2}.")
+    wanted = size - len(fixed)
+    if wanted == 0:
+        return jnp.asarray(fixed)
+    # Rows are told apart by a code of the first agents' bits; any others toss a coin.
+    bits = min(n, _CODE_BITS)
+    code_key, coin_key = jax.random.split(key)
+    barred = np.unique([0, 2**bits - 1, *fixed[:, :bits] @ (1 << np.arange(bits))])
+    if 2**bits <= 8 * (size + 2):
+        allowed = np.setdiff1d(np.arange(2**bits), barred)
+        codes = jnp.asarray(allowed)[jax.random.uniform(code_key, allowed.shape).argsort()[:wanted]]
+    else:
+        codes = _distinct_codes(code_key, barred, wanted, 2**bits)
+    coins = jax.random.bernoulli(coin_key, shape=(wanted, n - bits))
+    return jnp.concatenate([fixed, jnp.concatenate([_bits(codes, bits), coins], axis=1)])
+
+
+def _distinct_codes(key: Array, barred: np.ndarray, wanted: int, limit: int) -> Array:
+    """Redraws repeats until none is left; at most an eighth of all codes is ever taken."""
+
+    def repeats(codes: Array) -> Array:
+        everything = jnp.concatenate([jnp.asarray(barred, jnp.int32), codes])
+        order = everything.argsort(stable=True)
+        seen_before = jnp.diff(everything[order], prepend=-1) == 0
+        return jnp.zeros_like(seen_before).at[order].set(seen_before)[len(barred) :]
+
+    def redraw(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, draw_key = jax.random.split(carry[0])
+        drawn = jax.random.randint(draw_key, (wanted,), 0, limit, jnp.int32)
+        codes = jnp.where(carry[2], drawn, carry[1])
+        return key, codes, repeats(codes)
+
+    start = (key, jnp.zeros(wanted, jnp.int32), jnp.ones(wanted, bool))
+    return jax.lax.while_loop(lambda carry: carry[2].any(), redraw, start)[1]
+
+
+def _bits(codes: Array | np.ndarray, count: int) -> Array | np.ndarray:
+    return (codes[:, None] >> np.arange(count)) & 1 == 1

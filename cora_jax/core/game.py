@@ -1,0 +1,59 @@
+"""Checking a batch of games, and bringing it to one shape and type."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Game(NamedTuple):
+    worth: Array
+    """[..., m]."""
+    grand: Array
+    """[...]."""
+    coalitions: Array
+    """bool [m, n]."""
+    alive: Array
+    """bool [..., n]."""
+
+
+def checked_game(
+    coalition_advantages: ArrayLike,
+    grand_advantage: ArrayLike,
+    coalitions: ArrayLike,
+    alive: ArrayLike | None,
+) -> Game:
+    worth, grand = jnp.asarray(coalition_advantages), jnp.asarray(grand_advantage)
+    members = _indicators("coalitions", coalitions)
+    if members.ndim != 2 or members.shape[1] == 0:
+        raise ValueError(
+            f"coalitions must be [m, n] with n ≥ 1, not {members.shape}. "
+            "For a set of its own for each sample, use vmap."
+        )
+    m, n = members.shape
+    if worth.shape != (*grand.shape, m):
+        raise ValueError(
+            f"coalition_advantages must be {(*grand.shape, m)} to match grand_advantage "
+            f"{grand.shape} and coalitions {members.shape}, not {worth.shape}."
+        )
+    living = np.ones(n, bool) if alive is None else _indicators("alive", alive)
+    if living.shape not in ((n,), (*grand.shape, n)):
+        raise ValueError(
+            f"alive must be {(*grand.shape, n)} to match grand_advantage {grand.shape} "
+            f"and coalitions {members.shape}, not {living.shape}."
+        )
+    dtype = jnp.promote_types(jnp.result_type(worth, grand, 1.0), jnp.float32)
+    alive = jnp.broadcast_to(living, (*grand.shape, n))
+    return Game(worth.astype(dtype), grand.astype(dtype), jnp.asarray(members), alive)
+
+
+def _indicators(name: str, values: ArrayLike) -> Array | np.ndarray:
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
+        return jnp.asarray(values).astype(bool)  # Looking at these would wait for the device.
+    array = np.asarray(values)
+    if not np.isin(array, (0, 1)).all():
+        raise ValueError(f"{name} must hold only 0 and 1, with a column for each agent.")
+    return array.astype(bool)
