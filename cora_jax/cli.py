@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from cora_envs.errors import SimulatorError, UsageError, unknown_name
+from cora_envs.values import convert, require_between
 from cora_jax.run.config import Config
 from cora_jax.run.config_file import merge, read_config
 from cora_jax.run.flags import add_flags, assignments, given_values
 from cora_jax.run.folder import RunFolder
 from cora_jax.run.training import ADJUSTABLE, Run, resume, train
-from cora_envs.values import convert, require_between
 from cora_jax.settings import Settings
 
 

@@ -14,6 +14,7 @@ RANGES: dict[str, tuple[float, float]] = {
     "hidden_size": (1, 4_096),
     "initial_std": (0.01, 10),
     "coalitions": (0, 4_096),
+    "credit_epochs": (0, 1_000),
     "mc_samples": (1, 4_096),
     "actor_lr": (0, 1),
     "critic_lr": (0, 1),
@@ -24,6 +25,7 @@ RANGES: dict[str, tuple[float, float]] = {
     "entropy": (0, 100),
     "max_grad_norm": (1e-6, 1e9),
     "reg": (0, 1e6),
+    "optimism": (0, 16),
 }
 
 
@@ -39,6 +41,7 @@ class Hyper(NamedTuple):
     entropy: Any
     max_grad_norm: Any
     reg: Any
+    optimism: Any
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,8 @@ class Settings:
     """Standard deviation of a Gaussian policy at the start; actions lie in [-1, 1]."""
     coalitions: int = 0
     """Coalitions valued for each sample; 0 leaves it to the method."""
+    credit_epochs: int = 0
+    """Passes for the critics that value coalitions; 0 for as many as `epochs`."""
     mc_samples: int = 16
     """The paper's K: joint actions drawn to marginalise the agents outside a coalition."""
     solver: Literal["auto", "osqp", "active_set"] = "auto"
@@ -89,6 +94,8 @@ class Settings:
     """Each network's gradient is clipped to this norm."""
     reg: float = 0.01
     """The paper's λ_reg: how strongly credits are pulled to the equal split."""
+    optimism: float = 0.0
+    """If not 0, the centred critic's methods and optimistic-mappo use max(A, 0) to this power."""
 
     def __post_init__(self) -> None:
         for name, (low, high) in RANGES.items():

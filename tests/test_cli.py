@@ -79,7 +79,9 @@ def test_every_field_is_a_flag(capsys):
         ("compare STORED --metric win_rate", "has no wins"),
     ],
 )
-def test_a_mistake_gets_one_line_and_leaves_nothing(command, message, tmp_path, monkeypatch, capsys):
+def test_a_mistake_gets_one_line_and_leaves_nothing(
+    command, message, tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
     assert run_command([STORED if word == "STORED" else word for word in command.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()

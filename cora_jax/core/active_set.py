@@ -19,6 +19,7 @@ from cora_jax.core.arrays import fold, inner, total
 from cora_jax.core.problem import Problem
 
 _TILE = 128
+_STEPS_PER_AGENT = 20
 _FREE = -1
 
 
@@ -98,7 +99,7 @@ def solve(problem: Problem) -> tuple[Array, Array]:
 def _solve_tile(problem: Problem) -> tuple[Array, Array]:
     limits = _LIMITS[problem.excess.dtype.name]
     price = jnp.minimum(0.5 / problem.reg, limits.price)
-    most = 20 * len(problem.alive) + 20
+    most = _STEPS_PER_AGENT * (len(problem.alive) + 1)
 
     def iterate(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         return carry[0] + 1, _iterate(problem, price, limits, carry[1])
@@ -196,7 +197,9 @@ def _finish(problem: Problem, price: Array, limits: _Limits, state: _State) -> t
     basis = state.basis.vectors()
     x = inner(basis, _coordinates(basis, state, price, limits))
     normals = problem.centred(jnp.swapaxes(problem.members[state.rows], 1, 2))
-    residuals = jnp.where(state.rows != _FREE, state.excess - inner(normals.swapaxes(0, 1), x[:-1]) - x[-1], 0)
+    residuals = jnp.where(
+        state.rows != _FREE, state.excess - inner(normals.swapaxes(0, 1), x[:-1]) - x[-1], 0
+    )
     y = problem.centred((x + inner(basis, residuals))[:-1])
     shares = state.weights / total(state.weights)
     pull = inner(normals, shares)
@@ -207,7 +210,7 @@ def _finish(problem: Problem, price: Array, limits: _Limits, state: _State) -> t
     moved = jnp.where(state.rows != _FREE, -slopes, jnp.abs(slopes)) > 10 * limits.noise
     exact = (price < limits.price) | ~moved.any(0)
     solved = state.done & exact & (primal - dual <= limits.gap)
-    return jnp.where(jnp.isfinite(y).all(0), y, 0), solved
+    return y, solved
 
 
 def _row(problem: Problem, index: Array) -> tuple[Array, Array]:

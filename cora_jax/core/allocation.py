@@ -98,7 +98,11 @@ def _allocate(game: Game, reg: Array, solver: str) -> Allocation:
 def _additive_fit(problem: Problem) -> Array:
     """One exact line search of least squares: the whole fit if the coalitions are symmetric."""
     scale = _positive(jnp.abs(problem.excess).max(0))
-    direction = problem.centred(product(problem.members.T, problem.excess / scale))
+    excess, sizes = problem.excess / scale, product(problem.members, problem.alive)
+    sizes = jnp.where(sizes < problem.alive.sum(0), sizes, 0)
+    # What mere size explains would favour the agents that a sampled set happens to leave out.
+    excess -= sizes * (sizes * excess).sum(0) / _positive((sizes**2).sum(0))
+    direction = problem.centred(product(problem.members.T, excess))
     curvature = (product(problem.members, direction) ** 2).sum(0)
     step = jnp.where(curvature > 1e-8, (direction**2).sum(0) / curvature, 0)
     return scale * step * direction
@@ -113,8 +117,11 @@ def _solve_at_unit_scale(problem: Problem, solver: str) -> tuple[Array, Array]:
     scale = problem.excess.max(0)  # 0 where the equal split is in the core.
     # Rows this slack never bind; the bound only keeps them finite.
     excess = jnp.maximum(problem.excess / _positive(scale), -1e6)
-    offsets, converged = solve(problem._replace(excess=excess, reg=problem.reg * scale))
-    return offsets * scale, converged | (scale == 0)
+    problem = problem._replace(excess=excess, reg=problem.reg * scale)
+    offsets, converged = solve(problem)
+    # A solver that was cut short may be doing worse than the equal split, whose cost is 1.
+    cost = problem.shortfalls(offsets).max(0) + problem.reg * (offsets**2).sum(0)
+    return jnp.where(converged | (cost < 1), offsets, 0) * scale, converged | (scale == 0)
 
 
 def _positive(x: Array) -> Array:

@@ -80,6 +80,7 @@ class _Samples(NamedTuple):
     z: Array
     dual: Array
     weight: Array
+    agility: Array
     answer: Array
     done: Array
 
@@ -93,7 +94,7 @@ def solve(problem: Problem) -> tuple[Array, Array]:
     x, z = jnp.zeros((n + 1, size), excess.dtype), jnp.zeros_like(low)
     reg, done = jnp.maximum(problem.reg, _FIRST_REG), excess.max(0) <= 0
     weight = jnp.minimum(10, 1 / reg)
-    start = _Samples(low, high, problem.reg, reg, x, z, z, weight, x[:-1], done)
+    start = _Samples(low, high, problem.reg, reg, x, z, z, weight, 1 + zero[0], x[:-1], done)
     return _solve_from(_Matrix.of(problem.members), jnp.int32(0), start)
 
 
@@ -136,14 +137,19 @@ def _round(matrix: _Matrix, samples: _Samples) -> _Samples:
     final = (samples.reg <= samples.wanted_reg) | (still & (samples.reg < _FIRST_REG))
     # OSQP's rule for ρ: keep the two residuals in proportion.
     change = jnp.sqrt((20 * dual_error / weight + 1e-9) / (primal_error + 1e-7))
-    change = jnp.where((change > 2) | (change < 0.5), jnp.clip(change, 0.2, 5), 1)
+    # Each change damps the next, since ADMM can cycle under a ρ that never settles.
+    changes = (change > 2) | (change < 0.5)
+    change = jnp.where(changes, jnp.clip(change, 0.2, 5) ** samples.agility, 1)
     new_weight = jnp.clip(weight * change, jnp.minimum(1, 0.1 / samples.reg), 100 / samples.reg)
     return samples._replace(
-        reg=jnp.where(solved & ~final, jnp.maximum(samples.reg / 8, samples.wanted_reg), samples.reg),
+        reg=jnp.where(
+            solved & ~final, jnp.maximum(samples.reg / 8, samples.wanted_reg), samples.reg
+        ),
         x=x,
         z=z,
         dual=dual * new_weight / weight,
         weight=new_weight,
+        agility=jnp.where(solved, 1, jnp.where(changes, 0.8, 1) * samples.agility),
         answer=jnp.where(solved & ~samples.done, x[:-1], samples.answer),
         done=samples.done | (solved & final),
     )

@@ -72,8 +72,8 @@ def cis(
     game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
     size = _sizes(game)[1]
     alone = game.coalitions & (size == 1)[:, None]
-    _require(alone.any(0).all(), "every singleton")
-    return _efficient(game, product(game.worth, (alone / alone.sum(0)).astype(size.dtype)))
+    own = product(game.worth, (alone / alone.sum(0)).astype(size.dtype))
+    return _efficient(game, _provided(alone.any(0).all(), "every singleton", own))
 
 
 def solidarity(
@@ -110,15 +110,15 @@ def _linear(game: Game, inside: Array, outside: Array) -> Array:
     peers = (size[:, None] == size).sum(1)
     weights = jnp.where(game.coalitions, inside[:, None], -outside[:, None]) / peers[:, None]
     complete = (size[:, None] == jnp.arange(1, n)).any(0).all()
-    _require(complete, "a coalition of every size")
     credits = product(jnp.where(proper, game.worth, 0), jnp.where(proper[:, None], weights, 0))
-    return jnp.where(complete, credits, jnp.nan)
+    return _provided(complete, "a coalition of every size", credits)
 
 
-def _require(holds: Array, what: str) -> None:
+def _provided(holds: Array, what: str, credits: Array) -> Array:
     """Under jit this cannot be checked, and the credits are NaN instead."""
     if not isinstance(holds, jax.core.Tracer) and not holds:
         raise ValueError(f"coalitions must hold {what}, as those of `value_coalitions` do.")
+    return jnp.where(holds, credits, jnp.nan)
 
 
 def _efficient(game: Game, credits: Array) -> Array:

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec
 from cora_jax.core import allocate, sample_coalitions
 from cora_jax.credit.instruments import allocation_gauges, critic_gauges
 from cora_jax.credit.monte_carlo_q import MonteCarloQ
 from cora_jax.credit.quadratic_q import QuadraticQ
-from cora_jax.credit.rule import CreditRule, Experience
-from cora_jax.learning.fit import Learner, Metrics, Schedule, fit
+from cora_jax.credit.rule import CreditRule, Experience, coalition_count, critic_schedule
+from cora_jax.learning.fit import Learner, Metrics, fit
 from cora_jax.settings import Hyper, Settings
 
 
@@ -36,9 +35,7 @@ class Algorithm1:
     regularized: bool = True
 
     def rule(self) -> CreditRule:
-        n, wanted = self.q.spec.num_agents, self.q.settings.coalitions
-        if wanted > 2**n - 2:
-            raise UsageError(f"coalitions is {wanted}, but {n} agents form only {2**n - 2}.")
+        coalition_count(self.q.spec, self.q.settings)
         return CreditRule(self.init, self.assign)
 
     def init(self, key: Array) -> Learner:
@@ -86,7 +83,7 @@ class Algorithm1:
             return error, {"credit_loss": error}
 
         data = (batch.states, taken, batch.next_return_moments.normalize(batch.targets))
-        schedule = Schedule(self.q.settings.epochs, self.q.settings.minibatches)
+        schedule = critic_schedule(self.q.settings)
         twins, metrics = jax.vmap(
             lambda twin: fit(key, twin, loss, data, schedule, hyper.credit_lr, hyper.max_grad_norm)
         )(twins)

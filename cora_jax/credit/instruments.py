@@ -9,17 +9,24 @@ from cora_jax.learning.fit import Metrics
 _TINY = 1e-12
 
 
-def slope(target: Array, prediction: Array) -> Array:
-    """The least-squares slope of `target` on `prediction`: 1 if calibrated, 0 if useless."""
-    centred = prediction - prediction.mean()
-    return (centred * (target - target.mean())).mean() / ((centred**2).mean() + _TINY)
+def slope_from(covariance: Array, variance: Array) -> Array:
+    """A target's least-squares slope on its prediction: 1 if calibrated, 0 if useless.
+
+    Bounded, like the next gauge, so that one degenerate rollout cannot swamp a log interval.
+    """
+    return jnp.clip(covariance / (variance + _TINY), -5, 5)
+
+
+def explained_variance(target: Array, prediction: Array) -> Array:
+    return jnp.maximum(1 - ((target - prediction).var() + _TINY) / (target.var() + _TINY), -1)
 
 
 def critic_gauges(target: Array, prediction: Array) -> Metrics:
     """How well a critic predicts advantages that it has not yet been trained on."""
+    covariance = ((prediction - prediction.mean()) * (target - target.mean())).mean()
     return {
-        "explained_variance": 1 - ((target - prediction).var() + _TINY) / (target.var() + _TINY),
-        "calibration_slope": slope(target, prediction),
+        "explained_variance": explained_variance(target, prediction),
+        "calibration_slope": slope_from(covariance, prediction.var()),
     }
 
 

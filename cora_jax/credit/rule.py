@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec
 from cora_jax.learning.distributions import ActionDistribution
-from cora_jax.learning.fit import Metrics
+from cora_jax.learning.fit import Metrics, Schedule
 from cora_jax.learning.moments import Moments
 from cora_jax.settings import Hyper, Settings
 
@@ -54,3 +55,17 @@ class Method(NamedTuple):
     """Update separate actors one after another, as HAPPO does."""
     one_step_value: bool = False
     """Train V on the one-step target instead of the λ-return."""
+
+
+def critic_schedule(settings: Settings) -> Schedule:
+    return Schedule(settings.credit_epochs or settings.epochs, settings.minibatches)
+
+
+def coalition_count(spec: EnvSpec, settings: Settings, fewest: int = 0) -> int | None:
+    """The setting, checked against the task; None where it is left to the method."""
+    n, wanted = spec.num_agents, settings.coalitions
+    if wanted > 2**n - 2:
+        raise UsageError(f"coalitions is {wanted}, but {n} agents form only {2**n - 2}.")
+    if 0 < wanted < fewest:
+        raise UsageError(f"coalitions is {wanted}, but this method needs at least {fewest} here.")
+    return wanted or None

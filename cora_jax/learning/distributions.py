@@ -19,15 +19,22 @@ class Categorical(NamedTuple):
         return cls(jnp.where(available, logits, _UNAVAILABLE))
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        """By the inverse CDF: one random number an agent, where Gumbel takes one an action."""
         # The fallback keeps a policy that has gone NaN from choosing an unavailable action.
         logits = jnp.nan_to_num(self.logits, nan=0.0)
-        return jax.random.categorical(key, logits, shape=(*shape, *logits.shape[:-1]))
+        index = jnp.arange(logits.shape[-1], dtype=jnp.int32)
+        chances, earlier = jax.nn.softmax(logits), (index[:, None] < index).astype(logits.dtype)
+        before = jnp.matmul(chances, earlier, precision="highest")
+        luck = jax.random.uniform(key, (*shape, *logits.shape[:-1], 1), logits.dtype)
+        return jnp.where((chances > 0) & (before <= luck), index, 0).max(-1)
 
     def mode(self) -> Array:
         return jnp.nan_to_num(self.logits, nan=0.0).argmax(-1)
 
     def log_prob(self, actions: Array) -> Array:
-        return distrax.Categorical(self.logits).log_prob(actions)
+        # distrax's own builds a one-hot mask, which costs a CPU more than the softmax does.
+        log_chances = distrax.Categorical(self.logits).logits
+        return jnp.take_along_axis(log_chances, actions[..., None], -1, mode="clip")[..., 0]
 
     def entropy(self) -> Array:
         return distrax.Categorical(self.logits).entropy()

@@ -2,18 +2,26 @@
 
 from cora_envs.errors import UsageError, unknown_name
 from cora_envs.registry import import_named
+from cora_jax.core import banzhaf, cis, shapley, solidarity
+from cora_jax.credit.cora import cora
 from cora_jax.credit.cora_paper import cora_no_std, cora_paper, cora_qc
 from cora_jax.credit.rule import Method
 from cora_jax.credit.shared import optimistic_advantage, shared_advantage
+from cora_jax.credit.solutions import by_value, coma
 
 METHODS = {
-    "cora": Method("the paper's Algorithm 1", cora_qc, one_step_value=True),
+    "cora": Method("the least ε-core of a centred, calibrated critic", cora),
     "cora-paper": Method("the paper's Algorithm 1", cora_paper, one_step_value=True),
     "cora-qc": Method("Algorithm 1 with the quadratic critic", cora_qc, one_step_value=True),
     "cora-no-std": Method("Algorithm 1 without the Std term", cora_no_std, one_step_value=True),
     "mappo": Method("PPO with one shared advantage", shared_advantage),
     "happo": Method("separate actors, updated in turn", shared_advantage, sequential=True),
     "optimistic-mappo": Method("MAPPO without negative advantages", optimistic_advantage),
+    "coma": Method("cora's critic, with COMA's counterfactual baseline", coma),
+    "shapley": Method("cora's critic, split by the Shapley value", by_value(shapley)),
+    "banzhaf": Method("cora's critic, split by the Banzhaf value", by_value(banzhaf)),
+    "cis": Method("cora's critic, split by the centre of the imputation set", by_value(cis)),
+    "solidarity": Method("cora's critic, split by the solidarity value", by_value(solidarity)),
 }
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import yaml
 
 from cora_envs.errors import UsageError
-from cora_jax.run.config import TABLES, Config
 from cora_envs.values import clean_name, convert
+from cora_jax.run.config import TABLES, Config
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 3  # sweep: {name: [values]}

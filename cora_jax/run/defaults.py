@@ -1,14 +1,73 @@
-"""The hyperparameters that each family of tasks starts from."""
+"""The hyperparameters that each family of tasks starts from.
 
-from dataclasses import replace
+Methods share a family's settings, but for what `experiments.tuning` chose for each.
+"""
+
+from typing import Any
 
 from cora_jax.settings import Settings
 
+_GAME = {"hidden_size": 32, "minibatches": 1, "gae_lambda": 0.0, "entropy": 0.003}
+_BATTLE = {"rollout_steps": 32, "gae_lambda": 0.9, "entropy": 0.003, "credit_epochs": 1}
+_ROBOT = {"num_envs": 16, "gae_lambda": 0.9, "entropy": 0.001, "credit_epochs": 1}
+_FAMILIES: dict[str, dict[str, Any]] = {
+    "matrix": _GAME | {"num_envs": 16, "rollout_steps": 20, "credit_epochs": 2},
+    "differential": _GAME | {"num_envs": 8, "rollout_steps": 1},
+    "mpe": {"rollout_steps": 26, "gamma": 0.9, "gae_lambda": 0.8, "credit_epochs": 1},
+    "smax": _BATTLE,
+    "smac": _BATTLE | {"num_envs": 8, "rollout_steps": 128},
+    "mabrax": _ROBOT,
+    "mamujoco": _ROBOT | {"actor_lr": 1e-3},
+    "vmas": _ROBOT | {"num_envs": 64, "rollout_steps": 25, "gamma": 0.95},
+    "grf": {"num_envs": 16, "rollout_steps": 128, "actor_lr": 1e-3, "credit_epochs": 1},
+}
+_CENTRED = ("cora", "coma", "shapley", "banzhaf", "cis", "solidarity")
+_ALGORITHM_1 = ("cora-paper", "cora-qc", "cora-no-std")
+_TUNED: dict[tuple[str, str], dict[str, Any]] = {}
+
+_PAPER_COLUMNS = ("actor_lr", "critic_lr", "clip", "entropy", "mc_samples", "num_envs")
+_PAPER_TABLE = {
+    "matrix": (5e-4, 5e-3, 0.3, 1e-3, 16, 4),
+    "differential": (5e-5, 5e-4, 0.2, 1e-4, 16, 4),
+    "mamujoco": (5e-4, 5e-3, 0.2, 1e-4, 64, 4),
+    "vmas/navigation": (5e-4, 5e-3, 0.2, 1e-4, 16, 64),
+    "vmas": (5e-4, 5e-3, 0.2, 1e-4, 16, 16),
+    "smac": (5e-4, 5e-4, 0.2, 1e-3, 64, 20),
+    "grf": (5e-4, 5e-4, 0.2, 1e-3, 64, 50),
+}
+_PAPER_STAND_INS = {"smax": "smac", "mabrax": "mamujoco", "mpe": "vmas"}
+# The paper gives no rollout lengths.
+_PAPER_ROLLOUTS = {"matrix": 10, "differential": 16, "mamujoco": 512}
+
+_STEPS = {"matrix": 48_000, "differential": 2_400, "smax": 400_000, "mabrax": 300_000}
+
 
 def default_settings(env_name: str, algo: str, preset: str | None) -> Settings:
-    settings = Settings()
-    return replace(settings, share_parameters=False) if algo == "happo" else settings
+    family = env_name.partition("/")[0]
+    if preset == "paper":
+        values = _paper_values(env_name, _PAPER_STAND_INS.get(family, family))
+    else:
+        kin = "cora" if algo in _CENTRED else "mappo"
+        values = _FAMILIES.get(family, {}) | _TUNED.get((family, kin), {})
+        values |= _TUNED.get((family, algo), {})
+        if algo in _ALGORITHM_1:
+            values["credit_epochs"] = 0
+    if algo == "happo":
+        values["share_parameters"] = False
+    return Settings(**values)
 
 
 def default_steps(env_name: str) -> int:
-    return 500_000
+    return _STEPS.get(env_name.partition("/")[0], 500_000)
+
+
+def _paper_values(env_name: str, family: str) -> dict[str, Any]:
+    row = _PAPER_TABLE.get(env_name) or _PAPER_TABLE.get(family, _PAPER_TABLE["vmas"])
+    values: dict[str, Any] = dict(zip(_PAPER_COLUMNS, row, strict=True))
+    return values | {
+        "credit_lr": values["critic_lr"],
+        "rollout_steps": _PAPER_ROLLOUTS.get(family, 100),
+        "epochs": 10,
+        "minibatches": 1,
+        "share_parameters": False,
+    }

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from typing import Any, Literal, get_args, get_origin
 
 from cora_envs.errors import UsageError
-from cora_jax.run.config import FLAT_TYPES, TABLES, Config
 from cora_envs.values import clean_name
+from cora_jax.run.config import FLAT_TYPES, TABLES, Config
 
 _METAVARS = {"env_options": "NAME=VALUE", "sweep": "NAME=A,B,C", "out": "DIR"}
 

@@ -12,11 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cora_envs.errors import UsageError
+from cora_envs.values import clean_name, convert
 from cora_jax.ppo.policy import Policy, PolicyParams
 from cora_jax.run import checkpoints
 from cora_jax.run.folder import RunFolder
 from cora_jax.run.history import History
-from cora_envs.values import clean_name, convert
 
 PerAgent = ArrayLike | Sequence[ArrayLike]
 

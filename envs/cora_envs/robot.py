@@ -98,7 +98,12 @@ class Robot:
         torso = sorted(set(range(state_size)) - {*angle.values(), *speed.values()})
         touched = set().union(*map(self._links, own))
         near = [j for j in sorted(driven) if j not in own and touched & self._links(j)]
-        return [*torso, *(angle[j] for j in own), *(speed[j] for j in own), *(angle[j] for j in near)]
+        return [
+            *torso,
+            *(angle[j] for j in own),
+            *(speed[j] for j in own),
+            *(angle[j] for j in near),
+        ]
 
     def _links(self, joint: int) -> set[int]:
         """The two rigid parts that a joint connects."""

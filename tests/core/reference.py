@@ -22,6 +22,8 @@ def solve(worth, grand, coalitions, reg, alive):
     credits, n = np.zeros(len(alive)), int(alive.sum())
     if n == 0:
         return credits, 0.0
+    scale = float(max(np.abs(worth).max(initial=1e-30), abs(grand)))
+    worth, grand, reg = np.float64(worth) / scale, float(grand) / scale, reg * scale
     members = np.asarray(coalitions, float)[:, alive]
     kept = (members.sum(1) > 0) & (members.sum(1) < n)
     rows = np.block(
@@ -33,7 +35,8 @@ def solve(worth, grand, coalitions, reg, alive):
     )
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+    settings.max_step_fraction = 0.9  # At its default, Clarabel cycles on some ties.
     solution = clarabel.DefaultSolver(
         sparse.diags([2.0 * reg] * n + [0.0]).tocsc(),
         np.array([-2.0 * reg * float(grand) / n] * n + [1.0]),
@@ -42,8 +45,9 @@ def solve(worth, grand, coalitions, reg, alive):
         [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(rows) - 1)],
         settings,
     ).solve()
+    assert "Solved" in str(solution.status), solution.status
     credits[alive] = solution.x[:n]
-    return credits, solution.x[n]
+    return credits * scale, solution.x[n] * scale
 
 
 def random_games(seed, size, coalitions, dead_share=0.0):

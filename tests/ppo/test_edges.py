@@ -81,7 +81,9 @@ def test_replay_reproduces_the_rollout_and_actions_are_allowed(continuous, share
         )
         episodes, rollout = jax.tree.map(lambda x: x[1], rollouts)
         inputs = trainer.policy.inputs(state.policy, rollout.observation.agents)
-        batch = trainer.actor_batch(state._replace(episodes=episodes), rollout, inputs, inputs[..., 0])
+        batch = trainer.actor_batch(
+            state._replace(episodes=episodes), rollout, inputs, inputs[..., 0]
+        )
 
         def log_ratio(actor, batch):
             return log_ratio_and_entropy(trainer.policy, actor, batch)[0]
@@ -103,7 +105,9 @@ def test_a_recurrent_critic_carries_its_memory_across_rollouts_but_not_episodes(
     evaluate = jax.jit(trainer.value.evaluate)
     whole = evaluate(state.value, states[:-1], states[1:], ended)
     carries_on = np.asarray(~ended[:-1])
-    np.testing.assert_allclose(whole.reached[:-1][carries_on], whole.here[1:][carries_on], atol=1e-6)
+    np.testing.assert_allclose(
+        whole.reached[:-1][carries_on], whole.here[1:][carries_on], atol=1e-6
+    )
     afresh = evaluate(state.value, jnp.roll(states[:-1], -3, 0), states[1:], ended)
     np.testing.assert_allclose(whole.here[3, 0], afresh.here[0, 0], atol=1e-6)
     assert abs(whole.here[3, 1] - afresh.here[0, 1]) > 1e-4
@@ -129,5 +133,7 @@ def test_credits_are_standardised_over_the_living_with_one_scale(appraised):
     credits = np.where(alive, np.random.default_rng(0).normal([1, 2, 9], size=alive.shape), 1e9)
     advantages = trainer.actor_batch(state, rollout, experience.inputs, credits).advantages
     living = credits[alive]
-    np.testing.assert_allclose(advantages[alive], (living - living.mean()) / living.std(), atol=1e-4)
+    np.testing.assert_allclose(
+        advantages[alive], (living - living.mean()) / living.std(), atol=1e-4
+    )
     np.testing.assert_array_equal(advantages[~alive], 0)

@@ -19,13 +19,17 @@ def test_the_mean_has_students_interval():
 def test_a_difference_has_welchs_interval(task):
     a, b = OURS[task], THEIRS[task]
     expected = stats.ttest_ind(a, b, equal_var=False).confidence_interval()
-    np.testing.assert_allclose(statistics.difference_interval(a, b), (a.mean() - b.mean(), *expected))
+    np.testing.assert_allclose(
+        statistics.difference_interval(a, b), (a.mean() - b.mean(), *expected)
+    )
 
 
 @pytest.mark.parametrize("wins", [0, 7, 32])
 def test_a_rate_has_wilsons_interval(wins):
     expected = stats.binomtest(wins, 32).proportion_ci(method="wilson")
-    np.testing.assert_allclose(statistics.rate_interval(wins, 32), (wins / 32, *expected), atol=1e-9)
+    np.testing.assert_allclose(
+        statistics.rate_interval(wins, 32), (wins / 32, *expected), atol=1e-9
+    )
 
 
 def bootstrap(samples, statistic):

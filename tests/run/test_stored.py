@@ -78,5 +78,3 @@ def test_opening_a_folder_imports_nothing_that_it_names(stored, name, monkeypatc
     if ":" in name:
         run_command(["eval", str(stored), "--trust-code"])
         assert (stored / "planted.py.ran").exists()
-
-

@@ -87,7 +87,9 @@ class TunedSmax(StockSmax):
         own = jnp.concatenate([health, positions / size, reloading, kind], -1)
         agents = jnp.concatenate([others, jnp.where(alive[:, None], own, 0)[:n]], -1)
 
-        world = jnp.where(alive[:, None], jnp.concatenate([health, positions, cooldown, kind], -1), 0)
+        world = jnp.where(
+            alive[:, None], jnp.concatenate([health, positions, cooldown, kind], -1), 0
+        )
         world = jnp.concatenate([world.ravel(), ~is_ally, types], dtype=jnp.float32)
         can_move = alive[:n, None] | (np.arange(MOVES) == MOVES - 1)
         can_shoot = (both_alive & (distance < traits.reach[:n, None]))[:, n:]

@@ -1,0 +1,61 @@
+# `make run ARGS="--env smax/8m"` and `make test` need only Python 3.11+ and make.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PINNED := $(INSTALL) --constraint requirements/lock.txt
+CUDA := $(shell nvidia-smi -L 2>/dev/null | grep -q GPU && echo ,cuda)
+WHEELS ?= $(HOME)/.cache/cora-jax/wheels
+GRF_PACKAGES := cmake build-essential python3-dev libgl1-mesa-dev libsdl2-dev libsdl2-image-dev \
+	libsdl2-ttf-dev libsdl2-gfx-dev libboost-python-dev libboost-thread-dev libboost-system-dev \
+	libboost-filesystem-dev
+
+.PHONY: run test lint bench lock vmas mamujoco pettingzoo grf smac
+
+run: $(VENV)/.wandb
+	$(BIN)/python experiments/run.py --env smax --seeds 8 $(ARGS)
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m experiments.benchmarks $(ARGS)
+
+vmas mamujoco pettingzoo: %: $(VENV)/.%
+
+# Football compiles for about 12 CPU-minutes, so its wheel is kept for the next environment.
+grf: $(VENV)/.grf-build
+	@if ! dpkg -s $(GRF_PACKAGES) >/dev/null 2>&1; then \
+		echo "Football needs these system packages, to be installed with apt-get: $(GRF_PACKAGES)"; \
+		if [ -t 0 ]; then printf "Go on? [y/N] "; read answer; [ "$$answer" = y ] || exit 1; fi; \
+		sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); \
+		$$sudo apt-get update -q && $$sudo apt-get install -qy --no-install-recommends $(GRF_PACKAGES); \
+	fi
+	mkdir -p "$(WHEELS)"
+	. $(BIN)/activate && python -m pip wheel --quiet --no-deps --no-build-isolation \
+		--find-links "$(WHEELS)" --wheel-dir "$(WHEELS)" gfootball==2.10.2
+	$(PINNED) --find-links "$(WHEELS)" --only-binary gfootball --editable '.[grf]'
+
+# `smac` on PyPI is an unrelated package. StarCraft II itself must be installed by hand.
+smac: $(VENV)/.smac
+	$(INSTALL) --no-deps git+https://github.com/oxwhirl/smac.git
+
+lock:
+	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 --quiet \
+		--no-header --no-annotate --output-file requirements/lock.txt
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cora-jax needs Python 3.11 or later: set PYTHON.")'
+	$(PYTHON) -m venv $(VENV)
+
+# A stamp for each extra of pyproject.toml that has been installed.
+.PRECIOUS: $(VENV)/.%
+$(VENV)/.%: pyproject.toml requirements/lock.txt | $(BIN)/python
+	@echo "Installing cora-jax[$*$(CUDA)] into $(VENV); the first time takes a few minutes."
+	$(PINNED) --editable '.[$*$(CUDA)]'
+	@touch $@

@@ -1,0 +1,46 @@
+"""A critic of the advantage itself, whose mean under the policy is exactly 0."""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cora_jax.learning.layers import dense
+
+
+class Contributions(NamedTuple):
+    """v(C) = Σ_{i in C} own_i + Σ_{i<j in C} (helping_i helping_j - hindering_i hindering_j).
+
+    Arrays are [..., agent]. Each is linear in features of the agent's action that have mean 0,
+    so averaging over the agents outside a coalition just leaves their terms out.
+    """
+
+    own: Array
+    helping: Array
+    hindering: Array
+
+    def worth(self, coalitions: Array | np.ndarray) -> Array:
+        """[..., m] for coalitions [m, agent]."""
+        members = jnp.asarray(coalitions, self.own.dtype).T
+        alone = self.own - (self.helping**2 - self.hindering**2) / 2
+        sums = (jnp.matmul(x, members, precision="highest") for x in (alone, *self[1:]))
+        alone, helping, hindering = sums
+        return alone + (helping**2 - hindering**2) / 2
+
+    def total(self) -> Array:
+        """v(N)."""
+        return self.worth(np.ones((1, self.own.shape[-1])))[..., 0]
+
+
+class CentredCritic(nn.Module):
+    width: int
+
+    @nn.compact
+    def __call__(self, inputs: Array, deviations: Array) -> Contributions:
+        """From each agent's own inputs and action features, both [..., agent, size]."""
+        hidden = nn.relu(dense(self.width)(nn.relu(dense(self.width)(inputs))))
+        # Products of factors that all start at 0 would never get a gradient.
+        weights = (dense(deviations.shape[-1], gain)(hidden) for gain in (0.01, 0.1, 0.1))
+        return Contributions(*((each * deviations).sum(-1) for each in weights))

@@ -1,0 +1,26 @@
+"""The default CORA: the centred critic's game, split by the regularised least ε-core."""
+
+from jax import Array
+
+from cora_envs.protocol import EnvSpec
+from cora_jax.core import allocate, anchored_coalitions
+from cora_jax.core.coalitions import anchors
+from cora_jax.credit.centred import Centred, CriticGame
+from cora_jax.credit.instruments import allocation_gauges
+from cora_jax.credit.rule import CreditRule, coalition_count
+from cora_jax.learning.fit import Metrics
+from cora_jax.settings import Hyper, Settings
+
+
+def cora(spec: EnvSpec, settings: Settings) -> CreditRule:
+    n = spec.num_agents
+    size = coalition_count(spec, settings, fewest=len(anchors(n)))
+
+    def least_core(key: Array, game: CriticGame, hyper: Hyper) -> tuple[Array, Metrics]:
+        coalitions = anchored_coalitions(key, n, size)
+        allocation = allocate(
+            game.worth(coalitions), game.total, coalitions, hyper.reg, game.alive, settings.solver
+        )
+        return allocation.credits, allocation_gauges(allocation, game.total, game.alive)
+
+    return Centred(spec, settings, least_core).rule()

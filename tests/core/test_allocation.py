@@ -1,0 +1,189 @@
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from cora_jax import all_coalitions, allocate, anchored_coalitions, sample_coalitions
+from cora_jax.core import active_set, osqp
+from tests.core.reference import CASES, members_of, random_games, solve
+
+KEY = jax.random.PRNGKey(0)
+TOLERANCE = {"active_set": 1e-4, "osqp": 5e-3}
+both_solvers = pytest.mark.parametrize("solver", TOLERANCE)
+FIVE = np.asarray(sample_coalitions(KEY, 5))
+
+
+def five_agents(solver, worth, grand, alive, coalitions=FIVE, reg=0.01):
+    return jax.device_get(allocate(worth, grand, coalitions, reg, alive, solver))
+
+
+def largest(worth, grand):
+    return np.maximum(np.abs(worth).max(-1, initial=1e-30), np.abs(grand))
+
+
+def shortfall(worth, credits, coalitions, alive):
+    sizes = alive.astype(int) @ coalitions.T
+    counts = (sizes > 0) & (sizes < alive.sum(-1, keepdims=True))
+    return np.where(counts, worth - credits @ coalitions.T, 0).max(-1, initial=0)
+
+
+@both_solvers
+@pytest.mark.parametrize("case", CASES, ids=[case["name"] for case in CASES])
+def test_the_reference_cases(case, solver):
+    members, worth = members_of(case), np.float32(case["coalition_advantages"])
+    n, grand = members.shape[1], np.float32(case["grand_advantage"])
+    # Repeating rows changes nothing, and lets the cases of one n share a compilation.
+    rows = np.resize(np.arange(len(worth)), max(len(c["coalitions"]) for c in of_size(n)))
+    result = allocate(worth[rows], grand, members[rows], case["reg"], case["alive"], solver)
+    tolerance = TOLERANCE[solver] * largest(worth, grand)
+    assert result.converged
+    assert result.credits.dtype == np.float32
+    assert abs(result.epsilon - case["epsilon"]) <= tolerance
+    if case["credits"] is not None:
+        np.testing.assert_allclose(result.credits, case["credits"], atol=tolerance, rtol=0)
+
+
+def of_size(n):
+    return [case for case in CASES if len(case["coalitions"][0]) == n]
+
+
+@both_solvers
+@pytest.mark.parametrize(("n", "size"), [(1, 3), (5, 150), (12, 30), (64, 6)])
+def test_credits_are_efficient_feasible_and_optimal(n, size, solver):
+    coalitions = np.asarray(sample_coalitions(KEY, n))
+    worth, grand, alive = random_games(n, size, coalitions, dead_share=0.2)
+    credits, epsilon, converged = jax.device_get(
+        allocate(worth, grand, coalitions, 0.01, alive, solver)
+    )
+    scale = largest(worth, grand)
+    assert (credits[~alive] == 0).all()
+    assert (np.abs(credits.sum(-1) - grand * alive.any(-1)) <= 1e-5 * scale).all()
+    assert (np.abs(epsilon - shortfall(worth, credits, coalitions, alive)) <= 1e-5 * scale).all()
+    best = [
+        solve(*game, coalitions, 0.01, living)[0]
+        for *game, living in zip(worth, grand, alive, strict=True)
+    ]
+    errors = np.abs(credits - best).max(-1) / scale
+    assert converged.mean() >= (1 if solver == "active_set" else 0.8)
+    assert errors[converged].max() <= TOLERANCE[solver]
+
+
+@both_solvers
+def test_permuting_the_agents_permutes_the_credits(solver):
+    worth, grand, alive = random_games(1, 150, FIVE, dead_share=0.2)
+    order = [3, 0, 4, 2, 1]
+    plain = five_agents(solver, worth, grand, alive).credits
+    permuted = five_agents(solver, worth, grand, alive[:, order], FIVE[:, order]).credits
+    errors = np.abs(permuted - plain[:, order]).max(-1) / largest(worth, grand)
+    assert errors.max() <= TOLERANCE[solver]
+
+
+@both_solvers
+def test_a_bad_sample_does_not_touch_its_neighbours(solver):
+    worth, grand, alive = random_games(2, 150, FIVE)
+    clean = five_agents(solver, worth, grand, alive)
+    worth[3, 2], grand[40], worth[77, 0], worth[90] = np.nan, np.inf, -np.inf, 1e30 * worth[90]
+    dirty = five_agents(solver, worth, grand, alive)
+    bad = np.isin(np.arange(150), [3, 40, 77])
+    assert np.isnan(dirty.credits[bad]).all() and np.isnan(dirty.epsilon[bad]).all()
+    assert not dirty.converged[bad].any() and np.isfinite(dirty.credits[90]).all()
+    others = ~bad & (np.arange(150) != 90)
+    assert dirty.converged[others].all()
+    errors = np.abs(dirty.credits - clean.credits).max(-1) / largest(worth, grand)
+    assert errors[others].max() <= 1e-5
+
+
+@both_solvers
+def test_without_reg_credits_lie_in_the_least_core_and_leave_the_equal_split(solver):
+    worth, grand, alive = random_games(3, 150, FIVE, dead_share=0.2)
+    result = five_agents(solver, worth, grand, alive, reg=0.0)
+    least = [
+        solve(*game, FIVE, 0, living)[1] for *game, living in zip(worth, grand, alive, strict=True)
+    ]
+    assert (np.abs(result.epsilon - least) <= TOLERANCE[solver] * largest(worth, grand)).all()
+    # The equal split is in this game's core, but the first agent is worth more than the rest.
+    worth, grand = np.tile(np.float32(FIVE[:, 0]), (150, 1)), np.full(150, 10, np.float32)
+    for reg, lead in ((0.01, (0, 0)), (0.0, (0.5, 1.5))):
+        credits = five_agents(solver, worth, grand, np.ones_like(alive), reg=reg).credits[0]
+        assert lead[0] <= credits[0] - credits[1:].mean() <= lead[1]
+
+
+@pytest.mark.parametrize(
+    ("solver", "module", "name", "value"),
+    [("osqp", osqp, "_MOST_ROUNDS", 1), ("active_set", active_set, "_STEPS_PER_AGENT", 1)],
+)
+def test_a_solver_that_is_cut_short_says_so(solver, module, name, value, monkeypatch):
+    monkeypatch.setattr(module, name, value)
+    worth, grand, alive = random_games(4, 41, FIVE)  # A size of its own, so it is traced anew.
+    result = five_agents(solver, worth, grand, alive)
+    best = [solve(*game, FIVE, 0.01, alive[0])[0] for game in zip(worth, grand, strict=True)]
+    wrong = np.abs(result.credits - best).max(-1) > TOLERANCE[solver] * largest(worth, grand)
+    assert wrong.any() and not result.converged[wrong].any()
+    found = shortfall(worth, result.credits, FIVE, alive)
+    assert (np.abs(result.epsilon - found) <= 1e-5 * largest(worth, grand)).all()
+
+
+@both_solvers
+def test_it_works_under_jit_vmap_scan_and_grad_with_any_batch_shape(solver):
+    sets = jax.vmap(lambda key: sample_coalitions(key, 3, 4))(jax.random.split(KEY, 2))
+    worth, grand = jax.random.normal(KEY, (2, 2, 3, 4)), jnp.ones((2, 2, 3))
+
+    def loss(worth, reg):
+        each = jax.vmap(lambda *game: allocate(*game, reg, solver=solver).credits)
+        credits = jax.lax.scan(lambda *_: (None, each(worth, grand, sets)), None, length=1)[1][0]
+        return credits.sum(), credits
+
+    gradient, credits = jax.jit(jax.grad(loss, has_aux=True))(worth, 0.1)
+    assert not gradient.any()
+    best = solve(np.asarray(worth[1, 1, 2]), 1, sets[1], 0.1, np.ones(3, bool))[0]
+    np.testing.assert_allclose(credits[1, 1, 2], best, atol=TOLERANCE[solver] * 3)
+
+
+@both_solvers
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_input_type_is_kept_when_x64_is_on(dtype, solver):
+    with jax.enable_x64():
+        result = allocate(dtype([5, -5]), dtype(-5), [[1, 0], [0, 1]], solver=solver)
+    assert result.credits.dtype == result.epsilon.dtype == dtype
+    exact = dtype == np.float64 and solver == "active_set"
+    np.testing.assert_allclose(result.credits, [2.5, -7.5], atol=1e-12 if exact else 0.02, rtol=0)
+
+
+def test_worthless_anchored_coalitions_give_the_equal_split():
+    coalitions = anchored_coalitions(KEY, 5, 15)
+    grand = np.linspace(-3, 3, 150, dtype=np.float32)
+    credits = five_agents("auto", np.zeros((150, 15), "f4"), grand, None, coalitions).credits
+    np.testing.assert_allclose(credits, np.tile(grand[:, None] / 5, 5), atol=1e-6)
+
+
+def test_an_empty_batch_gives_empty_results():
+    assert allocate(np.zeros((0, 6)), np.zeros(0), all_coalitions(3)).credits.shape == (0, 3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [
+        ({"coalition_advantages": np.zeros((4, 5))}, r"\(4, 6\).*\(4, 5\)"),
+        ({"grand_advantage": np.zeros((4, 1))}, r"\(4, 1\)"),
+        ({"coalitions": np.ones((4, 6, 3))}, "vmap"),
+        ({"coalitions": [[0, 2, 1]] * 6}, "only 0 and 1"),
+        ({"alive": np.ones((4, 2))}, r"alive must be \(4, 3\)"),
+        ({"reg": -1.0}, "at least 0"),
+        ({"reg": np.ones(4)}, "scalar"),
+        ({"solver": "cvx"}, "cvx"),
+    ],
+)
+def test_bad_arguments_are_named(changes, named):
+    good = {"coalition_advantages": np.zeros((4, 6)), "grand_advantage": np.zeros(4)}
+    with pytest.raises(ValueError, match=named):
+        allocate(**good | {"coalitions": all_coalitions(3)} | changes)
+
+
+def test_importing_allocate_loads_no_trainer_or_simulator():
+    code = "import sys; from cora_jax import allocate; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "cora_jax.core" in loaded
+    assert not {"flax", "wandb", "jaxmarl", "brax", "jaxopt", "orbax"} & set(loaded)

@@ -1,0 +1,54 @@
+import jax.numpy as jnp
+import pytest
+
+from cora_envs import check_env
+from tests.ppo.toy import Relay
+
+
+def with_observation(**changes):
+    class Broken(Relay):
+        def observe(self, state):
+            return super().observe(state)._replace(**changes)
+
+    return Broken()
+
+
+def with_outcome(**changes):
+    class Broken(Relay):
+        def step(self, key, state, actions):
+            state, outcome = super().step(key, state, actions)
+            return state, outcome._replace(**changes)
+
+    return Broken()
+
+
+class Branching(Relay):
+    def step(self, key, state, actions):
+        return super().step(key, state if state[0] < 3 else self.reset(key), actions)
+
+
+class Drifting(Relay):
+    def step(self, key, state, actions):
+        (clock, short), outcome = super().step(key, state, actions)
+        return (clock / 1, short), outcome
+
+
+@pytest.mark.parametrize(
+    ("env", "said"),
+    [
+        (object(), "no `observe`"),
+        (Branching(), "step fails under jit"),
+        (Drifting(), "changes the state's types"),
+        (with_observation(state=jnp.zeros(3)), r"state is float32\[3\], not float32\[2\]"),
+        (with_observation(state=jnp.full(2, jnp.nan)), "state is not finite"),
+        (with_observation(agents=jnp.ones((3, 3))), "padded with zeros"),
+        (with_observation(action_mask=jnp.zeros((3, 4), bool)), "no available action"),
+        (with_observation(action_mask=jnp.ones((3, 4), bool)), "more than action_sizes"),
+        (with_outcome(reward=jnp.ones(3)), r"reward is float32\[3\]"),
+        (with_outcome(truncated=jnp.array(False)), "outlasts max_steps"),
+        (with_outcome(terminated=jnp.array(True), truncated=jnp.array(True)), "both"),
+    ],
+)
+def test_each_fault_is_named(env, said):
+    with pytest.raises(ValueError, match=said):
+        check_env(env)

@@ -1,0 +1,115 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from cora_envs import make
+from cora_envs.random_play import random_actions
+from cora_envs.smax import TASKS
+
+KEY = jax.random.PRNGKey(0)
+split = jax.random.split
+
+
+def draws_of_jaxmarl(env, key):
+    """The random numbers that JaxMARL's `step_env` derives from its key."""
+    keys = jax.lax.scan(lambda key, _: tuple(split(key)), key, length=9)[1]
+    luck = jax.vmap(lambda key: jax.random.uniform(split(key)[0]))(split(keys[0], env.num_enemies))
+    delay = jax.vmap(lambda key: jax.random.uniform(key, minval=-1 / 16, maxval=2 / 16))
+    return luck, jax.vmap(lambda key: delay(split(key, len(env.all_agents))))(keys[1:])
+
+
+def aggressive_actions(key, env, mask):
+    """Mostly shoot or advance, so that battles are fought to their end."""
+    preferred = jnp.where(
+        mask[:, 5:].any(-1), 5 + mask[:, 5:].argmax(-1), jnp.where(mask[:, 1], 1, 4)
+    )
+    lucky = jax.random.bernoulli(key, 0.8, preferred.shape)
+    return jnp.where(lucky, preferred, random_actions(split(key)[0], env.spec, mask))
+
+
+@pytest.mark.parametrize("task", ["2s3z", "5m_vs_6m", "smacv2_5_units"])
+def test_with_the_same_draws_the_tuned_game_follows_jaxmarls_trajectory(task):
+    tuned, stock = make(f"smax/{task}"), make(f"smax/{task}", tuned=False)
+
+    def advance(states, key):
+        theirs, ours = states
+        actions = aggressive_actions(key, stock, stock.observe(theirs).action_mask)
+        theirs, outcome = stock.step(key, theirs, actions)
+        ours, reward = tuned.advance_with(*draws_of_jaxmarl(stock.env, key), ours, actions)
+        expected = stock.observe(theirs), outcome.reward, theirs.state.done
+        return (theirs, ours), (expected, (tuned.observe(ours), reward, ours.state.done))
+
+    def play(key):
+        start = stock.reset(key)
+        return jax.lax.scan(advance, (start, start), split(key, 50))[1]
+
+    expected, found = jax.device_get(jax.jit(jax.vmap(play))(split(KEY, 32)))
+    same = np.ones(32, bool)
+    for theirs, ours in zip(jax.tree.leaves(expected), jax.tree.leaves(found), strict=True):
+        same &= np.isclose(theirs, ours, atol=0.01).reshape(32, -1).all(1)
+    # Rounding can tip a comparison of distances, after which two battles part for good.
+    assert same.mean() >= 0.85
+    assert expected[2][same].any(1).mean() > 0.7 and expected[1][same].sum(1).mean() > 0.3
+
+
+def test_the_tuned_reset_is_jaxmarls():
+    tuned, stock = make("smax/5m_vs_6m"), make("smax/5m_vs_6m", tuned=False)
+    _, allies, enemies = split(split(KEY)[1], 3)
+    offsets = [
+        jax.random.uniform(k, (n, 2), minval=-2, maxval=2) for k, n in ((allies, 5), (enemies, 6))
+    ]
+    ours = jax.jit(tuned.reset_with)(jnp.concatenate(offsets))
+    for theirs, found in zip(*map(jax.tree.leaves, (stock.reset(KEY), ours)), strict=True):
+        assert theirs.dtype == found.dtype
+        np.testing.assert_allclose(found, theirs, atol=1e-5)
+    starts = jax.jit(jax.vmap(tuned.reset))(split(KEY, 2000)).state.unit_positions
+    expected = jax.jit(jax.vmap(stock.reset))(split(KEY, 2000)).state.unit_positions
+    np.testing.assert_allclose(starts.mean(0), expected.mean(0), atol=0.15)
+    np.testing.assert_allclose(starts.std(0), expected.std(0), atol=0.1)
+
+
+def test_the_tuned_draws_have_jaxmarls_ranges(monkeypatch):
+    tuned = make("smax/2s_vs_1sc")
+    env = tuned.env
+    # One delay can serve a whole step only while no unit fires twice in it.
+    shortest = env.unit_type_weapon_cooldowns.min() - env.time_per_step
+    assert shortest > (env.world_steps_per_env_step - 2) * env.time_per_step
+    monkeypatch.setattr(tuned, "advance_with", lambda luck, delays, *_: (luck, delays))
+    ours = jax.vmap(lambda key: tuned._advance(key, None, None))(split(KEY, 4000))
+    theirs = jax.vmap(lambda key: draws_of_jaxmarl(env, key))(split(KEY, 4000))
+    for found, expected in zip(ours, theirs, strict=True):
+        quantiles = [np.quantile(x, [0, 0.25, 0.5, 0.75, 1]) for x in (found, expected)]
+        np.testing.assert_allclose(*quantiles, atol=0.04 * np.ptp(expected))
+
+
+@pytest.mark.parametrize(
+    ("allies", "enemies", "step", "expected"),
+    [
+        (True, False, 5, (True, False, True)),
+        (False, True, 5, (True, False, False)),
+        (False, False, 5, (True, False, False)),
+        (True, True, 99, (False, False, False)),
+        (True, True, 100, (False, True, False)),
+        (True, False, 100, (True, False, True)),
+    ],
+)
+def test_wins_defeats_draws_and_time_outs(three_marines, allies, enemies, step, expected):
+    state, advance = three_marines
+    alive = jnp.repeat(jnp.array([allies, enemies]), 3)
+    battle = state.state.replace(unit_alive=alive, unit_health=45.0 * alive, step=jnp.int32(step))
+    outcome = advance(KEY, state.replace(state=battle), jnp.full(3, 4))[1]
+    assert (outcome.terminated, outcome.truncated, outcome.won) == expected
+
+
+@pytest.fixture(scope="module")
+def three_marines():
+    env = make("smax/3m")
+    return jax.jit(env.reset)(KEY), jax.jit(env.step)
+
+
+def test_every_map_of_jaxmarl_is_offered():
+    make("smax")
+    from jaxmarl.environments.smax.smax_env import MAP_NAME_TO_SCENARIO
+
+    assert set(TASKS) == {*MAP_NAME_TO_SCENARIO, "2s_vs_1sc"}
