@@ -98,7 +98,7 @@ def solve(problem: Problem) -> tuple[Array, Array]:
 
 def _solve_tile(problem: Problem) -> tuple[Array, Array]:
     limits = _LIMITS[problem.excess.dtype.name]
-    price = jnp.minimum(0.5 / problem.reg, limits.price)
+    price = 0.5 / jnp.maximum(problem.reg, 0.5 / limits.price)
     most = _STEPS_PER_AGENT * (len(problem.alive) + 1)
 
     def iterate(carry: tuple[Array, _State]) -> tuple[Array, _State]:
@@ -208,7 +208,7 @@ def _finish(problem: Problem, price: Array, limits: _Limits, state: _State) -> t
     # A price that was lowered is harmless if raising it would move neither y nor the active set.
     slopes = basis[:, -1]
     moved = jnp.where(state.rows != _FREE, -slopes, jnp.abs(slopes)) > 10 * limits.noise
-    exact = (price < limits.price) | ~moved.any(0)
+    exact = (problem.reg >= 0.5 / limits.price) | ~moved.any(0)
     solved = state.done & exact & (primal - dual <= limits.gap)
     return y, solved
 

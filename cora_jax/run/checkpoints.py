@@ -1,6 +1,7 @@
 """Orbax checkpoints of named NumPy arrays: atomic, checksummed, and tied to no device."""
 
 import json
+import logging
 import re
 import shutil
 import zlib
@@ -120,9 +121,15 @@ def _checksum(arrays: Mapping[str, np.ndarray], notes: Mapping[str, Any]) -> dic
     return {"crc32": crc}
 
 
+def _is_not_a_repeat(record: logging.LogRecord) -> bool:
+    """Orbax logs a traceback for a failed write, then raises the error, which we report."""
+    return not (record.exc_info and "orbax" in record.pathname)
+
+
 def _checkpointer() -> Any:
     import orbax.checkpoint as ocp
 
+    logging.getLogger("absl").addFilter(_is_not_a_repeat)
     # Arrays are gathered to the host beforehand, so no other process takes part.
     process = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=process, active_processes={process})

@@ -75,7 +75,7 @@ class Evaluator:
         self._compiled: Any = None
 
     def start_compiling(self) -> None:
-        self._compiled = self._compiled or compile_in_background(self._lowered)
+        self._compiled = self._compiled or compile_in_background(self._lowered, effort=1)
 
     def play(self, params: PolicyParams, seeds: Iterable[int]) -> Played:
         """`params` are NumPy arrays [member, ...]."""

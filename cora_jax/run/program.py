@@ -24,10 +24,19 @@ CHUNK = 64
 """The most updates between two visits to the host."""
 
 
-def compile_in_background(lowered: Any) -> Future[Any]:
-    """XLA compiles without the GIL, so Python can trace meanwhile, and hears Ctrl-C."""
+def compile_in_background(lowered: Any, effort: int | None = None) -> Future[Any]:
+    """XLA compiles without the GIL, so Python can trace meanwhile, and hears Ctrl-C.
+
+    On a CPU, a program that runs only once is done sooner with an `effort` of 0 or 1.
+    """
+    options = None
+    if effort is not None and jax.default_backend() == "cpu":
+        options = {
+            "xla_backend_optimization_level": effort,
+            "xla_llvm_disable_expensive_passes": True,
+        }
     pool = ThreadPoolExecutor(1, "compile")
-    compiled = pool.submit(lowered.compile)
+    compiled = pool.submit(lowered.compile, options)
     pool.shutdown(wait=False)
     return compiled
 
@@ -44,7 +53,7 @@ class Program:
         counts = np.zeros(1, np.int32)
         hyper = stack_hypers([trainer.settings.hyper])
         init = layout.lower(jax.vmap(partial(_init, trainer)), counts, hyper)
-        self._init = compile_in_background(init)
+        self._init = compile_in_background(init, effort=0)
         self.state_shapes: TrainState = init.out_info
         self.lowered = layout.lower(
             partial(_advance, trainer), self.state_shapes, counts, donate=True

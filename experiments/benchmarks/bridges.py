@@ -2,13 +2,9 @@
 
 The bare side drives the simulator's own API with the same number of processes and copies. Its
 processes run free: they wait neither for each other nor for actions, and send nothing back.
-
-    python -m experiments.benchmarks.bridges --out bridges.json
 """
 
-import argparse
 import importlib
-import json
 import multiprocessing
 import os
 import statistics
@@ -16,7 +12,6 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,8 +19,8 @@ import numpy as np
 from cora_envs.bridges.pool import usable_cores
 from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvBatch
+from cora_jax.report.tables import Table
 
-TARGET = 0.8
 SEEDS_PER_WORKER = 2
 REPEATS = 3
 
@@ -177,13 +172,13 @@ def seconds(run: Callable[[], None]) -> float:
     return time.perf_counter() - start
 
 
-def measure(case: Case, workers: int) -> dict[str, Any]:
-    row: dict[str, Any] = {"env": f"{case.family}/{case.task}"}
+def measure(case: Case, workers: int) -> list[str]:
+    name = f"{case.family}/{case.task}"
     try:
         family = importlib.import_module(f"cora_envs.bridges.{case.family}")
         batch = family.make(case.task, workers=workers).open(case.num_envs)
-    except UsageError as error:
-        return row | {"skipped": str(error)}
+    except UsageError:
+        return [name, "not installed", "", "", ""]
     seeds = SEEDS_PER_WORKER * workers
     connections = start_bare(case, workers)
     try:
@@ -199,41 +194,18 @@ def measure(case: Case, workers: int) -> dict[str, Any]:
         connection.send(False)
     steps = seeds * case.num_envs * case.steps
     bare, bridge = (steps / statistics.mean(side) for side in zip(*turns, strict=True))
-    return row | {
-        "seeds": seeds,
-        "num_envs": case.num_envs,
-        "bare_steps_per_second": bare,
-        "bridge_steps_per_second": bridge,
-        "ratio": bridge / bare,
-    }
+    return [
+        name,
+        str(seeds * case.num_envs),
+        f"{bare:,.0f}",
+        f"{bridge:,.0f}",
+        f"{bridge / bare:.0%}",
+    ]
 
 
-def describe(row: dict[str, Any]) -> str:
-    if "skipped" in row:
-        return f"{row['env']:34} skipped: {row['skipped']}"
-    return (
-        f"{row['env']:34} bare {row['bare_steps_per_second']:8,.0f} steps/s   "
-        f"bridge {row['bridge_steps_per_second']:8,.0f}   {row['ratio']:.0%} (target {TARGET:.0%})"
-    )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Bridged simulators against the bare ones.")
-    parser.add_argument("--out", type=Path, help="write the results to this JSON file")
-    parser.add_argument("--workers", type=int, default=usable_cores(), help="processes a side")
-    args = parser.parse_args()
-    if args.workers < 1:
-        parser.error("--workers must be positive")
+def run() -> list[Table]:
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-    rows = []
-    for case in CASES:
-        rows.append(measure(case, args.workers))
-        print(describe(rows[-1]), flush=True)
-    if args.out:
-        args.out.parent.mkdir(parents=True, exist_ok=True)
-        results = {"workers": args.workers, "target": TARGET, "rows": rows}
-        args.out.write_text(json.dumps(results, indent=2) + "\n")
-
-
-if __name__ == "__main__":
-    main()
+    workers = usable_cores()
+    header = ["task", "copies", "bare steps/s", "bridged", "share"]
+    rows = [measure(case, workers) for case in CASES]
+    return [Table(f"Bridges against bare simulators, {workers} processes", header, rows)]

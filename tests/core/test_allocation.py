@@ -8,6 +8,7 @@ import pytest
 
 from cora_jax import all_coalitions, allocate, anchored_coalitions, sample_coalitions
 from cora_jax.core import active_set, osqp
+from cora_jax.core.problem import Problem
 from tests.core.reference import CASES, members_of, random_games, solve
 
 KEY = jax.random.PRNGKey(0)
@@ -157,6 +158,12 @@ def test_worthless_anchored_coalitions_give_the_equal_split():
     grand = np.linspace(-3, 3, 150, dtype=np.float32)
     credits = five_agents("auto", np.zeros((150, 15), "f4"), grand, None, coalitions).credits
     np.testing.assert_allclose(credits, np.tile(grand[:, None] / 5, 5), atol=1e-6)
+
+
+def test_a_game_of_negative_zeros_is_solved_at_once():
+    problem = Problem(jnp.eye(3, 2), -jnp.zeros((3, 1)), jnp.ones((2, 1)), -jnp.zeros(1))
+    offsets, converged = jax.jit(active_set.solve)(problem)
+    assert converged.all() and not offsets.any()
 
 
 def test_an_empty_batch_gives_empty_results():

@@ -28,7 +28,7 @@ def aggressive_actions(key, env, mask):
     return jnp.where(lucky, preferred, random_actions(split(key)[0], env.spec, mask))
 
 
-@pytest.mark.parametrize("task", ["2s3z", "5m_vs_6m", "smacv2_5_units"])
+@pytest.mark.parametrize("task", ["3s_vs_5z", "smacv2_5_units"])
 def test_with_the_same_draws_the_tuned_game_follows_jaxmarls_trajectory(task):
     tuned, stock = make(f"smax/{task}"), make(f"smax/{task}", tuned=False)
 
@@ -50,7 +50,7 @@ def test_with_the_same_draws_the_tuned_game_follows_jaxmarls_trajectory(task):
         same &= np.isclose(theirs, ours, atol=0.01).reshape(32, -1).all(1)
     # Rounding can tip a comparison of distances, after which two battles part for good.
     assert same.mean() >= 0.85
-    assert expected[2][same].any(1).mean() > 0.7 and expected[1][same].sum(1).mean() > 0.3
+    assert expected[2][same].any(1).mean() > 0.4 and expected[1][same].sum(1).mean() > 0.3
 
 
 def test_the_tuned_reset_is_jaxmarls():

@@ -51,8 +51,9 @@ def test_happo_matches_a_plain_loop_for_some_order_and_the_order_varies():
     for seed in range(6):
         actors = improve(jax.random.PRNGKey(seed), state, batch)[0].policy.actors
         kernels = actors["tower"]["params"]["output"]["kernel"]
-        (order,) = [o for o, k in expected.items() if np.allclose(kernels, k, atol=1e-4)]
-        orders.add(order)
+        errors = {order: np.abs(kernels - each).max() for order, each in expected.items()}
+        assert min(errors.values()) < 1e-5 < 1e-4 < max(errors.values())
+        orders.add(min(errors, key=errors.get))
     assert len(orders) > 1
 
 

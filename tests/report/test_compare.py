@@ -113,7 +113,8 @@ def test_the_command_writes_its_files_and_a_label_stays_text(study, capsys):
     write_run(study / "f", "matrix", "happo", [1, 2], label=label)
     assert run_command(["compare", str(study), "--out", str(out := study / "out")]) == 0
     shown = capsys.readouterr().out
-    assert label in shown and "+4.750 [+2.075, +7.425] ▲" in shown
+    low, high = stats.ttest_ind([5, 6, 7, 8], [0, 1, 2, 4], equal_var=False).confidence_interval()
+    assert label in shown and f"+4.750 [{low:+.3f}, {high:+.3f}] ▲" in shown
     assert r"\_[/bold] \$\\frac\$ \| \<b\>" in (out / "comparison.md").read_text()
     assert (out / "comparison.png").read_bytes().startswith(b"\x89PNG")
     assert set(json.loads((out / "marl_eval.json").read_text())) == {"matrix", "smax"}

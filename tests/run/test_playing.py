@@ -1,5 +1,6 @@
 """Evaluating, acting and rendering, on a user's own task whose true scores are known."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from cora_jax.run.evaluation import Evaluator
 from cora_jax.run.layout import Layout
 from cora_jax.run.replay import render
 from cora_jax.settings import Settings
+from tests.envs.bridges.driving import needs
 from tests.run.tiny import UPDATE, rows, saved_steps, tiny
 
 
@@ -109,13 +111,13 @@ def test_an_env_that_was_an_object_must_be_passed_again_unchanged(run):
     with pytest.raises(UsageError, match="<Fuse>: pass it as `env=`"):
         resume(run.folder, steps=1_000)
     other = Fuse()
-    other.spec = EnvSpec((1, 2), (2, 4), 1, 9)
+    other.spec = replace(other.spec, max_steps=99)
     with pytest.raises(UsageError, match="but the env is now"):
         resume(run.folder, steps=1_000, env=other)
 
 
 def test_a_bridged_run_resumes_with_new_episodes(tmp_path, capsys):
-    pytest.importorskip("mpe2")
+    needs("mpe2", "pettingzoo")
     name = "pettingzoo/mpe2.simple_spread_v4"
     train(tiny(tmp_path, env=name, seeds=1, steps=5 * UPDATE, eval_episodes=1), quiet=True)
     run = resume(tmp_path, steps=10 * UPDATE, trust_code=True, quiet=True)

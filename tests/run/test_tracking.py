@@ -4,13 +4,12 @@ import json
 import sys
 
 import pytest
+import wandb
 
 from cora_jax import resume
 from cora_jax.run.folder import RunFolder
 from cora_jax.run.tracking import Tracker
 from tests.run.tiny import UPDATE, rows, scores
-
-wandb = pytest.importorskip("wandb")
 
 
 @pytest.fixture(autouse=True)
@@ -64,8 +63,7 @@ def test_each_seed_is_a_run_of_one_group_and_resumes_under_its_id(short):
         assert summary["eval/episode_return"] == scores(short)[config["seed"]]["episode_return"]
 
     (short / "wandb").rename(short / "earlier")
-    folder = RunFolder(short)
-    Tracker(folder, folder.read_plan()).close()
+    resume(short, steps=25 * UPDATE, quiet=True)
     again = [read_run(path)[0].run_id for path in short.glob("wandb/offline-*/*.wandb")]
     assert sorted(again) == sorted({run.run_id for run, _, _ in runs})
 

@@ -80,7 +80,7 @@ class BridgedBatch:
                 jax.ShapeDtypeStruct((len(words),), jnp.uint32),
                 jax.ShapeDtypeStruct((len(words), self.num_envs, self._record.itemsize), jnp.uint8),
             )
-            cuts = range(_WORDS_PER_PIECE, words.size, _WORDS_PER_PIECE)
+            cuts = list(range(_WORDS_PER_PIECE, words.size, _WORDS_PER_PIECE))
             pieces = jnp.split(words.ravel(), cuts)
             return io_callback(partial(self._guarded, host, words.shape), shapes, *pieces)
 

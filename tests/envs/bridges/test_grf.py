@@ -78,6 +78,10 @@ def test_a_goal_is_a_win_and_the_clock_is_a_time_out():
     simulator = bridge.Football("academy_empty_goal_close", 2, checkpoints=False)
     _, goal = finish(simulator, 0, RIGHT)
     assert goal[:4] == (1, True, False, True)
+    _, out_of_play = finish(simulator, 0, IDLE)
+    assert out_of_play[:4] == (0, True, False, False)
+    # Only the clock ends this level.
+    simulator = bridge.Football("tests.corner_test", 2, checkpoints=False)
     states, time_out = finish(simulator, 0, IDLE)
     assert time_out[:4] == (0, False, True, False)
     assert len(states) == simulator.spec.max_steps

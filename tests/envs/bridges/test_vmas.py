@@ -28,6 +28,13 @@ def restart(env, indices, seed):
     return np.stack(seen, 1)
 
 
+def place(agent, position, copy):
+    import torch
+
+    with torch.inference_mode():
+        agent.set_pos(position.clone(), batch_index=copy)
+
+
 def test_bridge_follows_the_bare_simulator_and_repeats():
     import torch
     import vmas
@@ -63,7 +70,7 @@ def test_navigation_restarts_only_the_copy_that_arrived():
     assert (simulator.spec.obs_sizes, simulator.spec.action_sizes) == ((18,) * 4, (2,) * 4)
     simulator.reset(0)
     for agent in simulator._env.agents:
-        agent.set_pos(agent.goal.state.pos[1].clone(), batch_index=1)
+        place(agent, agent.goal.state.pos[1], copy=1)
     reached, result = simulator.step(np.zeros((2, 4, 2), np.float32))
     assert (result.terminated.tolist(), result.truncated.tolist()) == ([False, True], [False] * 2)
     following = simulator.next_episode(1)
@@ -76,7 +83,7 @@ def test_the_team_reward_counts_a_collision_of_two_agents_in_four_by_half():
     assert simulator.spec.obs_sizes == (7,) * 4
     simulator.reset(0)
     one, other = simulator._env.agents[:2]
-    one.set_pos(other.state.pos[0] + 0.01, batch_index=0)
+    place(one, other.state.pos[0] + 0.01, copy=0)
     _, result = simulator.step(np.zeros((1, 4, 2), np.float32))
     scenario = simulator._env.scenario
     penalties = [float(agent.agent_collision_rew) for agent in simulator._env.agents]

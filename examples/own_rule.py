@@ -1,0 +1,26 @@
+"""A credit rule of your own: agents that took an unlikely action get more of the advantage.
+
+cora train --env matrix --algo examples.own_rule:by_surprise
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cora_envs import EnvSpec
+from cora_jax.credit import CreditRule, Experience, Method
+from cora_jax.settings import Hyper, Settings
+
+
+def rule(spec: EnvSpec, settings: Settings) -> CreditRule:
+    def assign(key: jax.Array, state: Any, batch: Experience, hyper: Hyper) -> tuple:
+        surprise = -batch.policy.log_prob(batch.actions)  # [time, env, agent]
+        shares = jax.nn.softmax(jnp.where(batch.alive, surprise, -1e9))
+        credits = shares * batch.advantages[..., None]
+        return state, credits, {"largest_share": shares.max(-1).mean()}
+
+    return CreditRule(init=lambda key: (), assign=assign)
+
+
+by_surprise = Method("shares the advantage by how unlikely each action was", rule)

@@ -1,0 +1,54 @@
+"""Run each benchmark in a process of its own, so that none holds a GPU's memory from the next."""
+
+import argparse
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+from cora_envs.errors import unknown_name
+from cora_jax.report.tables import Table
+
+NAMES = (
+    *("allocation", "training", "update_parts", "marginalisation"),
+    *("preset_memory", "start_up", "race", "bridges"),
+)
+
+
+def tables_of(name: str, jaxmarl_script: Path | None) -> list[Table]:
+    if name in ("start_up", "race"):
+        from experiments.benchmarks import race
+
+        return race.start_up() if name == "start_up" else race.run(jaxmarl_script)
+    from cora_jax.run.hosts import start_jax
+
+    if name != "bridges":
+        start_jax()
+    return importlib.import_module(f"experiments.benchmarks.{name}").run()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments.benchmarks")
+    parser.add_argument("names", nargs="*", default=NAMES, help=f"default: {' '.join(NAMES)}")
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
+    parser.add_argument("--jaxmarl", type=Path, help="JaxMARL's baselines/MAPPO/mappo_rnn_smax.py")
+    arguments = parser.parse_args()
+    for name in set(arguments.names) - set(NAMES):
+        parser.error(str(unknown_name("benchmark", name, NAMES)))
+    if arguments.jaxmarl and not arguments.jaxmarl.is_file():
+        parser.error(f"{arguments.jaxmarl} is not a file.")
+    if len(arguments.names) > 1:
+        flags = ["--out", arguments.out] + ["--jaxmarl", arguments.jaxmarl] * bool(
+            arguments.jaxmarl
+        )
+        command = [sys.executable, "-m", "experiments.benchmarks", *flags]
+        sys.exit(max([subprocess.call([*command, name]) != 0 for name in arguments.names]))
+    tables = tables_of(name := arguments.names[0], arguments.jaxmarl)
+    for table in tables:
+        table.show()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    (arguments.out / f"{name}.md").write_text("\n".join(t.markdown() for t in tables), "utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+"""Run a user's copy of JaxMARL's mappo_rnn_smax.py with its defaults, logging to metrics.csv."""
+
+import argparse
+import runpy
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import jax
+from omegaconf import OmegaConf
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("script", type=Path)
+    parser.add_argument("--out", type=Path, required=True)
+    arguments = parser.parse_args()
+    defaults = arguments.script.with_name("config") / "mappo_homogenous_rnn_smax.yaml"
+    config: Any = OmegaConf.to_container(OmegaConf.load(defaults))
+    make_train = runpy.run_path(str(arguments.script))["make_train"]
+    with (arguments.out / "metrics.csv").open("w", buffering=1) as file:
+        print("env_steps,win_rate", file=file)
+
+        def log(metrics: dict[str, Any]) -> None:
+            # The script counts the steps before an update, and we those after it.
+            steps = int(metrics["env_step"]) + config["NUM_ENVS"] * config["NUM_STEPS"]
+            print(f"{steps},{float(metrics['win_rate'])}", file=file)
+
+        with mock.patch("wandb.log", log):
+            train = jax.jit(make_train(config))
+            jax.block_until_ready(train(jax.random.PRNGKey(config["SEED"])))
+
+
+if __name__ == "__main__":
+    main()

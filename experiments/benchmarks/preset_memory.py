@@ -1,0 +1,31 @@
+"""XLA's memory analysis of 8 seeds of `cora-paper` on one device, for each of the paper's presets.
+
+It takes an accelerator's chunk size and solver wherever it runs.
+"""
+
+from unittest import mock
+
+from cora_envs.errors import UsageError
+from cora_jax.credit.monte_carlo_q import CHUNK_FLOATS
+from cora_jax.report.tables import Table
+from experiments.benchmarks.programs import Bench, trainer_for
+
+# The largest task of each preset. SMAX stands in for SMAC, which needs the game.
+TASKS = (
+    *("matrix", "differential/5_agents", "mamujoco/halfcheetah_6x1", "vmas/navigation"),
+    *("smax/8m", "grf/counterattack_hard"),
+)
+
+
+def run() -> list[Table]:
+    benches, rows = {}, []
+    with mock.patch.dict(CHUNK_FLOATS, cpu=CHUNK_FLOATS["accelerator"]):
+        for task in TASKS:
+            try:
+                trainer = trainer_for(task, "cora-paper", "paper", solver="osqp")
+            except UsageError:
+                rows.append([task, "not installed"])
+            else:
+                benches[task] = Bench(trainer, 8, devices=1)
+    rows += [[task, f"{bench.megabytes() / 1000:.2f}"] for task, bench in benches.items()]
+    return [Table("8 seeds of cora-paper with --preset paper", ["task", "GB"], rows)]

@@ -1,0 +1,99 @@
+"""Whole commands on 2s3z, timed from the start of their process: ours, and JaxMARL's MAPPO."""
+
+import contextlib
+import csv
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from cora_jax.report.tables import Table
+
+GOAL = 0.9
+WINDOW = 16_384
+"""The steps over which a win rate is taken: one of JaxMARL's updates."""
+_OURS = [sys.executable, "-m", "cora_jax", "train", "--env", "smax/2s3z"]
+_LIKE_JAXMARL = [
+    "--algo",
+    "mappo",
+    "--recurrent",
+    "--hidden-size",
+    "128",
+    "--num-envs",
+    "128",
+    "--rollout-steps",
+    "128",
+    "--epochs",
+    "4",
+    "--minibatches",
+    "4",
+]
+
+
+class Point(NamedTuple):
+    seconds: float
+    steps: int
+    win_rate: float
+
+
+def watch(command: list[str], enough: Callable[[list[Point]], bool], cache: str) -> list[Point]:
+    """Run a command that takes `--out` and writes metrics.csv there, until it has done enough."""
+    points: list[Point] = []
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
+        variables, start = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}, time.monotonic()
+        process = subprocess.Popen([*command, "--out", folder], env=variables, stderr=log)
+        try:
+            while not enough(points):
+                if process.poll() is not None:
+                    log.seek(0)
+                    raise RuntimeError(f"{command} ended early:\n{log.read()[-2000:]}")
+                time.sleep(0.1)
+                with contextlib.suppress(FileNotFoundError):
+                    lines = Path(folder, "metrics.csv").read_text().split("\n")[:-1]
+                    for row in list(csv.DictReader(lines))[len(points) :]:
+                        won = float(row["win_rate"] or 0)
+                        points.append(Point(time.monotonic() - start, int(row["env_steps"]), won))
+        finally:
+            process.kill()
+            process.wait()
+    return points
+
+
+def _at_goal(points: list[Point]) -> bool:
+    return bool(points) and (points[-1].win_rate >= GOAL or points[-1].steps > 2e6)
+
+
+def _row(name: str, points: list[Point], raced: bool = True) -> list[str]:
+    first, last = points[0], points[-1]
+    rate = (last.steps - first.steps) / (last.seconds - first.seconds)
+    goal = [f"{last.seconds:.0f}", f"{last.steps:,}"] if last.win_rate >= GOAL else ["never", ""]
+    return [name, f"{rate:,.0f}", *(goal if raced else ["", ""])]
+
+
+def start_up() -> list[Table]:
+    command = [*_OURS, "--seeds", "8", "--log-every", "1"]
+    with tempfile.TemporaryDirectory() as cache:
+        row = [f"{watch(command, bool, cache)[0].seconds:.0f}" for _ in range(2)]
+    return [Table("Seconds to the headline command's first update", ["cold", "cached"], [row])]
+
+
+def run(jaxmarl_script: Path | None) -> list[Table]:
+    """One seed at a time, each with an empty compilation cache."""
+    ours = [*_OURS, "--steps", "3e6", "--log-every", str(WINDOW)]
+    races = {f"cora, seed {seed}": [*ours, "--seed", str(seed)] for seed in range(3)}
+    if jaxmarl_script:
+        peer = [sys.executable, "-m", "experiments.benchmarks.jaxmarl_mappo", str(jaxmarl_script)]
+        races["JaxMARL's mappo_rnn_smax.py"] = peer
+    rows = []
+    for name, command in races.items():
+        with tempfile.TemporaryDirectory() as cache:
+            rows.append(_row(name, watch(command, _at_goal, cache)))
+    with tempfile.TemporaryDirectory() as cache:
+        points = watch([*ours, *_LIKE_JAXMARL], lambda points: len(points) > 4, cache)
+    rows.append(_row("our mappo with its network, batch and epochs", points, raced=False))
+    header = ["trainer", "steps/s", f"seconds to {GOAL:.0%}", "steps"]
+    return [Table("One seed on 2s3z, cold start included", header, rows)]

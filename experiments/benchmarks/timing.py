@@ -1,0 +1,27 @@
+"""Timing that leaves compilation out and waits for the device."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Time(NamedTuple):
+    wall: float
+    cpu: float
+
+    @property
+    def cost(self) -> float:
+        """CPU-seconds on a CPU, so that using more cores earns nothing; else wall-clock seconds."""
+        return self.cpu if jax.default_backend() == "cpu" else self.wall
+
+
+def timed(function: Callable[..., Any], *args: Any, repeats: int = 3) -> tuple[Any, Time]:
+    """The result, and the quickest of some calls after a first one."""
+    result, times = jax.block_until_ready(function(*args)), []
+    for _ in range(repeats):
+        wall, cpu = time.perf_counter(), time.process_time()
+        jax.block_until_ready(function(*args))
+        times.append(Time(time.perf_counter() - wall, time.process_time() - cpu))
+    return result, min(times)

@@ -1,0 +1,21 @@
+"""The paper's ablation with 5 agents: 10 to 25 of the 30 coalitions, and no Std term."""
+
+from experiments.study import Study, run_script
+
+METHODS = (*(f"cora-paper:{size}" for size in (10, 15, 20, 25)), "cora-no-std:15")
+STEPS = 32_000
+
+
+def main() -> None:
+    tasks = ["differential/5_agents"]
+    study = Study.from_flags("coalition_ablation", __doc__, tasks, METHODS, seeds=5)
+    for task in study.tasks:
+        for method in study.methods:
+            algo, _, size = method.partition(":")
+            label, settings = f"{algo} {size} coalitions", {"coalitions": size or 0}
+            study.run(task, label, STEPS, algo=algo, label=label, settings=settings, preset="paper")
+    study.report()
+
+
+if __name__ == "__main__":
+    run_script(main)

@@ -1,0 +1,90 @@
+"""Each method's policy gradient against the exact one in a matrix game, and CORA with the true Q.
+
+Every method trains for a while and is then frozen. Its gradient with respect to the logits is
+estimated from many fresh rollouts. Adam ignores a gradient's length, so bias is measured as an
+angle, and noise relative to the mean.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cora_envs import make
+from cora_envs.batch import open_batch
+from cora_jax.ppo.trainer import Trainer, TrainState
+from cora_jax.report.statistics import mean_interval
+from cora_jax.report.tables import Table, interval_text
+from cora_jax.run.defaults import default_settings
+from cora_jax.run.hosts import start_jax
+from experiments.exact_q import expected_payoff, oracle
+from experiments.study import Study, run_script
+
+ORACLES = {"core of true Q": False, "own true advantage": True}
+METHODS = ("mappo", "cora", "cora-paper", "cora-qc", *ORACLES)
+FROZEN_AFTER, ROLLOUTS = 10, 200
+
+
+def gradients(trainer: Trainer, game: Any, state: TrainState, key: Array) -> tuple[Array, Array]:
+    """One rollout's estimate, and the exact gradient: both [step, agent, action]."""
+    keys, steps = jax.random.split(key, 3), len(game.payoffs)
+    rollout = trainer.collect(keys[0], state)[1]
+    batch = trainer.appraise(keys[1], state, rollout)[1]
+    credits = trainer.rule.assign(keys[2], state.credit, batch, state.hyper)[1]
+    terms = (credits - credits.mean())[..., None] * batch.policy.deviations(batch.actions)
+    estimate = terms.reshape(-1, steps, *terms.shape[1:]).mean((0, 2))
+
+    def episode_return(logits: Array) -> Array:
+        return jax.vmap(expected_payoff)(game.payoffs, jax.nn.softmax(logits)).sum()
+
+    logits: Any = batch.policy[0]
+    return estimate, jax.grad(episode_return)(logits[:steps, 0])
+
+
+def measure(trainer: Trainer, game: Any, steps: int, seed: Array) -> Array:
+    """The cosine to the exact gradient, noise over signal, and the training curve's area and end."""
+    settings = trainer.settings
+    updates = steps // (settings.num_envs * settings.rollout_steps)
+    start = trainer.init(jax.random.PRNGKey(seed), settings.hyper)
+
+    def train(states: Any, update: Array) -> tuple[Any, Array]:
+        state, metrics = trainer.update(states[0])
+        frozen = jax.tree.map(lambda *x: jnp.where(update < FROZEN_AFTER, *x), state, states[1])
+        return (state, frozen), metrics["return_sum"] / metrics["episodes"]
+
+    (_, frozen), curve = jax.lax.scan(train, (start, start), jnp.arange(updates))
+    keys = jax.random.split(frozen.key, ROLLOUTS)
+    estimates, exact = jax.lax.map(lambda key: gradients(trainer, game, frozen, key), keys)
+    mean, noise = estimates.mean(0), estimates.var(0, ddof=1).sum()
+    signal = (mean**2).sum() - noise / ROLLOUTS  # The mean's own noise would look like bias.
+    cosine = (mean * exact[0]).sum() / jnp.sqrt(signal * (exact[0] ** 2).sum())
+    return jnp.stack([cosine, noise / signal, curve.mean(), curve[-updates // 10 :].mean()])
+
+
+def main() -> None:
+    study = Study.from_flags("gradient_quality", __doc__, ["matrix"], METHODS, seeds=5)
+    start_jax()
+    for task in study.tasks:
+        game, steps, rows = make(task), study.steps or 24_000, []
+        # MAPPO's settings for all, so that only the credits differ.
+        settings = replace(default_settings(task, "mappo", None), credit_epochs=0)
+        for name in study.methods:
+            path = study.out / f"{task}-{name}-{study.seeds}x{steps}.npy".replace("/", "-")
+            if not path.exists():
+                algo = oracle(task, ORACLES[name]) if name in ORACLES else name
+                trainer = Trainer(open_batch(game, settings.num_envs), algo, settings)
+                run = jax.jit(jax.vmap(partial(measure, trainer, game, steps)))
+                found = np.asarray(run(np.arange(study.seeds)))
+                study.out.mkdir(parents=True, exist_ok=True)
+                np.save(path, found)
+            rows.append([name, *(interval_text(mean_interval(x)) for x in np.load(path).T)])
+        header = ["credit", "cosine", "noise / signal", "area", "last tenth"]
+        Table(f"{task}, frozen after {FROZEN_AFTER} updates [95% interval]", header, rows).show()
+
+
+if __name__ == "__main__":
+    run_script(main)

@@ -1,0 +1,72 @@
+"""What the studies share: their flags, resumable runs, and the closing comparison."""
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from cora_envs.errors import SimulatorError, UsageError
+from cora_jax import Config, train
+from cora_jax.report.compare import compare
+from cora_jax.report.export import write_comparison
+from cora_jax.report.files import warn
+from cora_jax.report.tables import comparison_tables
+from cora_jax.run.defaults import default_steps
+from cora_jax.run.training import Run
+
+
+@dataclass(frozen=True)
+class Study:
+    out: Path
+    tasks: list[str]
+    methods: list[str]
+    seeds: int
+    steps: int | None
+
+    @classmethod
+    def from_flags(
+        cls, name: str, about: str | None, tasks: Sequence[str], methods: Sequence[str], seeds: int
+    ) -> Self:
+        parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=about)
+        add = parser.add_argument
+        add("--out", type=Path, default=Path("runs", name), help="runs found here are resumed")
+        add("--tasks", nargs="+", default=list(tasks), help=f"default: {' '.join(tasks)}")
+        add("--methods", nargs="+", default=list(methods), help=f"default: {' '.join(methods)}")
+        add("--seeds", type=int, default=seeds, help=f"default: {seeds}")
+        add("--steps", type=lambda text: int(float(text)), help="for each seed; default: by task")
+        return cls(**vars(parser.parse_args()))
+
+    def run(self, task: str, method: str, steps: int | None = None, **changes: Any) -> Run:
+        """Train, continue, or find finished."""
+        values = {
+            "env": task,
+            "algo": method,
+            "seeds": self.seeds,
+            "steps": self.steps or steps or default_steps(task),
+            "out": self.out / task.replace("/", "-") / method.replace(" ", "-"),
+        }
+        return train(Config(**values | changes), resume=True)
+
+    def run_all(self, **changes: Any) -> None:
+        """Every method on every task. A task that cannot run here is named and passed over."""
+        for task in self.tasks:
+            try:
+                for method in self.methods:
+                    self.run(task, method, **changes)
+            except (UsageError, SimulatorError) as error:
+                warn(f"Passing over {task}: {error}")
+
+    def report(self, baseline: str | None = None) -> None:
+        comparison = compare([self.out], baseline)
+        for table in comparison_tables(comparison):
+            table.show()
+        print("\nWrote", *write_comparison(comparison, self.out), sep="\n  ")
+
+
+def run_script(main: Callable[[], None]) -> None:
+    try:
+        main()
+    except (UsageError, SimulatorError, KeyboardInterrupt) as error:
+        sys.exit(str(error) or "Interrupted.")

@@ -1,0 +1,37 @@
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from cora_envs import check_env, make
+from cora_jax.cli import run_command
+from examples import own_ppo
+from tests.run.tiny import ROOT, flags, rows
+
+
+def test_the_readmes_example_prints_what_it_says(capsys):
+    readme = (ROOT / "README.md").read_text("utf-8")
+    code = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    exec(code, {})
+    assert capsys.readouterr().out.strip() == code.strip().rpartition("# ")[2]
+
+
+def test_the_docs_link_to_files_that_exist():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert Path(page.parent, target).exists(), (page.name, target)
+
+
+def test_allocate_learns_inside_another_ppo():
+    curve = own_ppo.train(jax.random.PRNGKey(0))
+    assert curve[0] < 1.5 and curve[-1] > 4.5
+
+
+def test_a_users_env_and_rule_train_from_the_command_line(tmp_path):
+    env, algo = "examples.own_env:Rendezvous", "examples.own_rule:by_surprise"
+    check_env(make(env))
+    options = flags(tmp_path, env=env, algo=algo, seeds=1, steps=320, env_options="agents=2")
+    assert run_command(["train", *options]) == 0
+    shares = np.array([float(row["largest_share"]) for row in rows(tmp_path)])
+    assert ((shares >= 1 / 2) & (shares < 1)).all()
