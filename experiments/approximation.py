@@ -37,7 +37,7 @@ def measure(size: int, worth: np.ndarray, grand: np.ndarray) -> list[str]:
                 time.wall / TIMED_BATCH * 1e6,
             ]
         )
-    return [str(size), *(interval_text(mean_interval(x)) for x in np.round(rows, 4).T)]
+    return [str(size), *(interval_text(mean_interval(x)) for x in np.array(rows).round(4).T)]
 
 
 def main() -> None:

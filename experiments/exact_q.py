@@ -33,7 +33,7 @@ def true_advantages(payoffs: np.ndarray, batch: Experience, coalitions: Array) -
 
         return jax.vmap(worth)(coalitions) - expected_payoff(table, chances)
 
-    tables = payoffs[np.arange(len(batch.values)) % len(payoffs)]
+    tables = jnp.asarray(payoffs)[np.arange(len(batch.values)) % len(payoffs)]
     chances, taken = batch.policy.expected_encoding(), batch.policy.encode(batch.actions)
     return jax.vmap(jax.vmap(one, (None, 0, 0)))(tables, chances, taken)
 

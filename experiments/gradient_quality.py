@@ -46,7 +46,7 @@ def gradients(trainer: Trainer, game: Any, state: TrainState, key: Array) -> tup
 
 
 def measure(trainer: Trainer, game: Any, steps: int, seed: Array) -> Array:
-    """The cosine to the exact gradient, noise over signal, and the training curve's area and end."""
+    """The cosine to the exact gradient, noise over signal, and the curve's area and end."""
     settings = trainer.settings
     updates = steps // (settings.num_envs * settings.rollout_steps)
     start = trainer.init(jax.random.PRNGKey(seed), settings.hyper)

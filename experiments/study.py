@@ -40,7 +40,7 @@ class Study:
 
     def run(self, task: str, method: str, steps: int | None = None, **changes: Any) -> Run:
         """Train, continue, or find finished."""
-        values = {
+        values: dict[str, Any] = {
             "env": task,
             "algo": method,
             "seeds": self.seeds,

@@ -21,7 +21,7 @@ GRIDS = {
     "mabrax": {"actor_lr": [1e-3, 3e-3], "gae_lambda": [0.9, 0.97]},
 }
 # The methods that have an optimism spend their second axis on it.
-OPTIMISTIC_GRIDS = {"matrix": _RATES | {"optimism": [2, 4]}}
+OPTIMISTIC_GRIDS = {"matrix": _RATES | {"optimism": [2.0, 4.0]}}
 STEPS = {"matrix": 32_000, "mpe": 200_000, "smax": 100_000, "mabrax": 60_000}
 
 

@@ -79,7 +79,8 @@ class Algorithm1:
     ) -> tuple[Learner, Metrics]:
         def loss(params: Any, minibatch: tuple[Array, Array, Array]) -> tuple[Array, Metrics]:
             states, actions, targets = minibatch
-            error = jnp.mean((self.q.apply(params, states, actions) - targets) ** 2)
+            predicted: Any = self.q.apply(params, states, actions)
+            error = jnp.mean((predicted - targets) ** 2)
             return error, {"credit_loss": error}
 
         data = (batch.states, taken, batch.next_return_moments.normalize(batch.targets))

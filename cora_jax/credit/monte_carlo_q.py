@@ -64,7 +64,8 @@ class MonteCarloQ(nn.Module):
             inputs = (state, taken, drawn, coalitions[step])
             # Two plain products are faster than one batched over the twins.
             each = [jax.tree.map(lambda x, i=i: x[i], twins) for i in range(2)]
-            return jnp.stack([self.apply(p, *inputs, method=MonteCarloQ.marginalize) for p in each])
+            values: Any = [self.apply(p, *inputs, method=MonteCarloQ.marginalize) for p in each]
+            return jnp.stack(values)
 
         step = jnp.broadcast_to(jnp.arange(steps)[:, None], (steps, envs))
         keys = jax.random.split(key, (steps, envs))

@@ -61,7 +61,7 @@ class QuadraticQ(nn.Module):
 
 
 def _signed_square(factors: Array) -> Array:
-    return factors**2 @ jnp.resize(jnp.array([0.5, -0.5], factors.dtype), factors.shape[-1])
+    return factors**2 @ jnp.resize(jnp.array([0.5, -0.5], factors.dtype), factors.shape[-1:])
 
 
 def _terms(weights: Array, actions: Array) -> Array:

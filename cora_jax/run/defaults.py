@@ -1,6 +1,6 @@
 """The hyperparameters that each family of tasks starts from.
 
-Methods share a family's settings, but for what `experiments.tuning` chose for each.
+`experiments.tuning` chose the learning rates and one more setting for the families in JAX.
 """
 
 from typing import Any
@@ -8,22 +8,36 @@ from typing import Any
 from cora_jax.settings import Settings
 
 _GAME = {"hidden_size": 32, "minibatches": 1, "gae_lambda": 0.0, "entropy": 0.003}
-_BATTLE = {"rollout_steps": 32, "gae_lambda": 0.9, "entropy": 0.003, "credit_epochs": 1}
-_ROBOT = {"num_envs": 16, "gae_lambda": 0.9, "entropy": 0.001, "credit_epochs": 1}
+_BATTLE = {"rollout_steps": 32, "entropy": 0.003, "credit_epochs": 1}
+_ROBOT = {"num_envs": 16, "actor_lr": 1e-3, "entropy": 0.001, "credit_epochs": 1}
 _FAMILIES: dict[str, dict[str, Any]] = {
-    "matrix": _GAME | {"num_envs": 16, "rollout_steps": 20, "credit_epochs": 2},
-    "differential": _GAME | {"num_envs": 8, "rollout_steps": 1},
-    "mpe": {"rollout_steps": 26, "gamma": 0.9, "gae_lambda": 0.8, "credit_epochs": 1},
+    "matrix": _GAME
+    | {
+        "num_envs": 16,
+        "rollout_steps": 20,
+        "credit_epochs": 2,
+        "actor_lr": 1.5e-2,
+        "entropy": 0.01,
+    },
+    "differential": _GAME | {"num_envs": 8, "rollout_steps": 1, "actor_lr": 1e-2, "clip": 0.4},
+    "mpe": {
+        "rollout_steps": 26,
+        "gamma": 0.9,
+        "gae_lambda": 0.6,
+        "actor_lr": 3e-3,
+        "credit_epochs": 1,
+    },
     "smax": _BATTLE,
     "smac": _BATTLE | {"num_envs": 8, "rollout_steps": 128},
-    "mabrax": _ROBOT,
-    "mamujoco": _ROBOT | {"actor_lr": 1e-3},
+    "mabrax": _ROBOT | {"gae_lambda": 0.97},
+    "mamujoco": _ROBOT,
     "vmas": _ROBOT | {"num_envs": 64, "rollout_steps": 25, "gamma": 0.95},
     "grf": {"num_envs": 16, "rollout_steps": 128, "actor_lr": 1e-3, "credit_epochs": 1},
 }
 _CENTRED = ("cora", "coma", "shapley", "banzhaf", "cis", "solidarity")
 _ALGORITHM_1 = ("cora-paper", "cora-qc", "cora-no-std")
-_TUNED: dict[tuple[str, str], dict[str, Any]] = {}
+_OPTIMISTIC = {"actor_lr": 7e-3, "entropy": 0.003, "optimism": 2.0}
+_TUNED = {("matrix", algo): _OPTIMISTIC for algo in (*_CENTRED, "optimistic-mappo")}
 
 _PAPER_COLUMNS = ("actor_lr", "critic_lr", "clip", "entropy", "mc_samples", "num_envs")
 _PAPER_TABLE = {
@@ -47,9 +61,7 @@ def default_settings(env_name: str, algo: str, preset: str | None) -> Settings:
     if preset == "paper":
         values = _paper_values(env_name, _PAPER_STAND_INS.get(family, family))
     else:
-        kin = "cora" if algo in _CENTRED else "mappo"
-        values = _FAMILIES.get(family, {}) | _TUNED.get((family, kin), {})
-        values |= _TUNED.get((family, algo), {})
+        values = _FAMILIES.get(family, {}) | _TUNED.get((family, algo), {})
         if algo in _ALGORITHM_1:
             values["credit_epochs"] = 0
     if algo == "happo":

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from cora_envs.cores import usable_cores
 from cora_envs.errors import UsageError
 from cora_envs.values import convert
 
@@ -29,12 +30,6 @@ def start_jax() -> None:
         # XLA's own threads do little for small arrays; a device for each core keeps all busy.
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", usable_cores())
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _join_hosts() -> None:

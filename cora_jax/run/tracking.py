@@ -25,7 +25,7 @@ class Tracker:
         try:
             import wandb
         except Exception as error:
-            warn(f"Not logging to wandb ({error}). Install it with: pip install 'cora-jax[wandb]'")
+            warn(f"Not logging to wandb ({error}). Install it with: pip install wandb")
             return
         self._wandb: Any = wandb
         self._thread.start()

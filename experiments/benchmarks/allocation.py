@@ -92,7 +92,7 @@ def measure(n: int) -> list[list[str]]:
     def ours(solver: Any) -> Callable[[Any], Any]:
         return jax.jit(lambda x: allocate(x[:, 1:], x[:, 0], coalitions, REG, None, solver).credits)
 
-    contenders = {
+    contenders: dict[str, tuple[Any, Any]] = {
         "active_set": (ours("active_set"), jnp.asarray(drawn)),
         "osqp": (ours("osqp"), jnp.asarray(drawn)),
         "DAQP loop": (partial(daqp_loop, program), lows),

@@ -21,6 +21,8 @@ def moved(task, state):
 def test_a_frame_shows_its_state(task):
     env = make(task)
     state = jax.jit(env.reset)(jax.random.PRNGKey(0))
-    first, same, other = env.draw(jax.tree.map(lambda *x: np.stack(x), state, state, moved(task, state)))
+    first, same, other = env.draw(
+        jax.tree.map(lambda *x: np.stack(x), state, state, moved(task, state))
+    )
     assert first.dtype == np.uint8 and first.shape == (400, 400, 3)
     assert (first == same).all() and (first != other).any(-1).sum() > 200

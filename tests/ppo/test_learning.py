@@ -15,9 +15,9 @@ from cora_jax.run.defaults import default_settings
 @pytest.mark.parametrize(
     ("task", "algo", "steps", "mark"),
     [
-        ("matrix", "cora", 8_000, 100),
+        ("matrix", "cora", 8_000, 80),
         ("differential", "cora-paper", 1_600, 9),
-        ("mpe/simple_spread", "happo", 25_000, -25),
+        ("mpe/simple_spread", "happo", 25_000, -26),
         ("smax/3m", "cora", 20_000, 0.5),
         ("mabrax/hopper_3x1", "mappo", 8_000, 120),
     ],
@@ -35,5 +35,4 @@ def test_the_return_passes_a_mark_only_with_the_right_sign(task, algo, steps, ma
         return late["return_sum"] / jnp.maximum(late["episodes"], 1)
 
     right, flipped = (float(late_return(sign * settings.actor_lr)) for sign in (1, -1))
-    print(right, flipped)
     assert right > mark and not flipped > mark

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import os
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,18 +17,13 @@ import numpy as np
 from cora_envs.bridges.process import WorkerProcess
 from cora_envs.bridges.simulator import record_dtype
 from cora_envs.bridges.worker import EpisodeSeeds
+from cora_envs.cores import usable_cores
 from cora_envs.errors import SimulatorError
 
 if TYPE_CHECKING:
     from cora_envs.bridges.task import BridgedTask
 
 _CLOSE_SECONDS = 3.0
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def episode_seeds(key: np.ndarray, simulators: int) -> list[EpisodeSeeds]:

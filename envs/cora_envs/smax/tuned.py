@@ -109,8 +109,9 @@ class TunedSmax(StockSmax):
         """`luck` [enemy] picks whom to chase; `delays` [tick, unit] lengthen the reloads."""
         env, n = self.env, self.spec.num_agents
         battle, memory, traits = state.state, state.enemy_policy_state, self._traits(state.state)
-        units = Units(*battle.unit_positions.T, battle.unit_health, battle.unit_weapon_cooldowns)
-        plans = EnemyPlans(*memory.default_target.T, memory.last_attacked_enemy)
+        (x, y), (goal_x, goal_y) = battle.unit_positions.T, memory.default_target.T
+        units = Units(x, y, battle.unit_health, battle.unit_weapon_cooldowns)
+        plans = EnemyPlans(goal_x, goal_y, memory.last_attacked_enemy)
         units, plans, actions, heading = across_lanes(self._play)(
             units, traits, plans, actions, luck, delays
         )
