@@ -37,7 +37,7 @@ def plot_paths(study: Study) -> None:
     game: Any = make("differential")
     axis, results = np.linspace(-BOUND, BOUND, 200), load_results([study.out])
     heights = game.height(np.stack(np.meshgrid(axis, axis), -1))
-    figure = Figure((2.6 * len(results) + 0.8, 2.9), layout="constrained")
+    figure = Figure((2.6 * len(results) + 0.8, 3.2), layout="constrained")
     panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
     for panel, series in zip(panels, results, strict=True):
         surface = panel.contourf(axis, axis, heights, levels=20)

@@ -101,6 +101,8 @@ def _additive_fit(problem: Problem) -> Array:
     excess, sizes = problem.excess / scale, product(problem.members, problem.alive)
     sizes = jnp.where(sizes < problem.alive.sum(0), sizes, 0)
     # What mere size explains would favour the agents that a sampled set happens to leave out.
+    # With fewer rows than agents, the two cannot be told apart.
+    sizes *= (sizes > 0).sum(0) >= problem.alive.sum(0)
     excess -= sizes * (sizes * excess).sum(0) / _positive((sizes**2).sum(0))
     direction = problem.centred(product(problem.members.T, excess))
     curvature = (product(problem.members, direction) ** 2).sum(0)

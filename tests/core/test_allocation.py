@@ -112,6 +112,10 @@ def test_without_reg_credits_lie_in_the_least_core_and_leave_the_equal_split(sol
         assert lead[0] <= credits[0] - credits[1:].mean() <= lead[1]
 
 
+def test_without_reg_a_lone_coalition_gets_its_own_advantage():
+    np.testing.assert_allclose(allocate([1.0], 10.0, [[1, 0]], reg=0).credits, [1, 9], atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("solver", "module", "name", "value"),
     [("osqp", osqp, "_MOST_ROUNDS", 1), ("active_set", active_set, "_STEPS_PER_AGENT", 1)],

@@ -69,7 +69,7 @@ class Parallel(Simulator):
             for space in seen
         )
         seen = [space["observation"] for space in seen] if self._wrapped else seen
-        self._flatten = [
+        self._flatten: list[Any] = [
             np.ravel if isinstance(space, spaces.Box) else partial(spaces.flatten, space)
             for space in seen
         ]
