@@ -1,6 +1,6 @@
 out: tests/run/format_1
 env: matrix
-algo: mappo
+algo: cora
 seeds: 3
 devices: 1
 steps: 320

@@ -2,6 +2,7 @@
 
 `format_1` was made, from the repository's root, by:
     cora train --config tests/run/format_1.yaml
+Then its picture was deleted, and so was the path in Orbax's commit_success.txt.
 """
 
 import shutil

@@ -1,5 +1,5 @@
 env: matrix
-algo: mappo
+algo: cora
 env_options: {}
 preset: null
 seeds: 3
@@ -27,7 +27,7 @@ coalitions: 0
 credit_epochs: 2
 mc_samples: 16
 solver: auto
-actor_lr: 0.002
+actor_lr: 0.007
 critic_lr: 0.002
 credit_lr: 0.002
 gamma: 0.99
@@ -36,4 +36,4 @@ clip: 0.2
 entropy: 0.003
 max_grad_norm: 0.5
 reg: 0.01
-optimism: 0.0
+optimism: 2.0
