@@ -9,8 +9,8 @@ import pytest
 
 from cora_envs.batch import open_batch
 from cora_envs.bridges.pool import Pool
-from cora_envs.cores import usable_cores
 from cora_envs.bridges.task import BridgedTask, Recipe
+from cora_envs.cores import usable_cores
 from cora_envs.errors import SimulatorError, UsageError
 from tests.envs.bridges.driving import assert_same, at, keys, play, player, random_actions
 from tests.envs.bridges.toys import WIN, Echo, seeds_in, toy_task
