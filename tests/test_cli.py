@@ -75,7 +75,7 @@ def test_every_field_is_a_flag(capsys):
         ("render STORED", "matrix cannot be drawn"),
         ("render STORED --out clip.mp4", ".gif"),
         ("compare .", "no run folder"),
-        ("compare STORED --baseline mapo", "Did you mean mappo"),
+        ("compare STORED --baseline kora", "Did you mean cora"),
         ("compare STORED --metric win_rate", "has no wins"),
     ],
 )

@@ -32,7 +32,7 @@ def place(agent, position, copy):
     import torch
 
     with torch.inference_mode():
-        agent.set_pos(position.clone(), batch_index=copy)
+        agent.set_pos(torch.as_tensor(position).clone(), batch_index=copy)
 
 
 def test_bridge_follows_the_bare_simulator_and_repeats():
@@ -83,7 +83,9 @@ def test_the_team_reward_counts_a_collision_of_two_agents_in_four_by_half():
     assert simulator.spec.obs_sizes == (7,) * 4
     simulator.reset(0)
     one, other = simulator._env.agents[:2]
-    place(one, other.state.pos[0] + 0.01, copy=0)
+    # Just touching: agents that overlap spring apart within the step.
+    place(one, [1.0, 0], copy=0)
+    place(other, [1 + 2 * one.shape.radius, 0], copy=0)
     _, result = simulator.step(np.zeros((1, 4, 2), np.float32))
     scenario = simulator._env.scenario
     penalties = [float(agent.agent_collision_rew) for agent in simulator._env.agents]
