@@ -18,7 +18,7 @@ TASKS = (
 
 
 def run() -> list[Table]:
-    benches, rows = {}, []
+    rows = []
     with mock.patch.dict(CHUNK_FLOATS, cpu=CHUNK_FLOATS["accelerator"]):
         for task in TASKS:
             try:
@@ -26,6 +26,5 @@ def run() -> list[Table]:
             except UsageError:
                 rows.append([task, "not installed"])
             else:
-                benches[task] = Bench(trainer, 8, devices=1)
-    rows += [[task, f"{bench.megabytes() / 1000:.2f}"] for task, bench in benches.items()]
+                rows.append([task, f"{Bench(trainer, 8, devices=1).megabytes() / 1000:.2f}"])
     return [Table("8 seeds of cora-paper with --preset paper", ["task", "GB"], rows)]
