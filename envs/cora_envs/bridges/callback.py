@@ -11,17 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
-from jax.experimental import io_callback
 
+from cora_envs.bridges.host_call import call_host
 from cora_envs.bridges.pool import Pool
 from cora_envs.bridges.simulator import record_dtype
 from cora_envs.bridges.task import BridgedTask
 from cora_envs.errors import SimulatorError, UsageError
 from cora_envs.protocol import BatchStep, Observation, Outcome
-
-# JAX copies a callback argument of 100 KiB or more on its thread pool, where the callback may
-# hold the only thread and then waits forever. Smaller ones are copied on the spot.
-_WORDS_PER_PIECE = 2**14
 
 
 class BridgedBatch:
@@ -75,14 +71,12 @@ class BridgedBatch:
         """Run `host` on a uint32 vector; under vmap, once on the vectors of all seeds."""
 
         @custom_vmap
-        def for_seeds(words: Array) -> tuple[Array, Array]:
+        def for_seeds(words: Array) -> tuple[Array, ...]:
             shapes = (
                 jax.ShapeDtypeStruct((len(words),), jnp.uint32),
                 jax.ShapeDtypeStruct((len(words), self.num_envs, self._record.itemsize), jnp.uint8),
             )
-            cuts = list(range(_WORDS_PER_PIECE, words.size, _WORDS_PER_PIECE))
-            pieces = jnp.split(words.ravel(), cuts)
-            return io_callback(partial(self._guarded, host, words.shape), shapes, *pieces)
+            return call_host(partial(self._guarded, host), shapes, words)
 
         @for_seeds.def_vmap
         def _(size: int, _batched: Any, words: Array) -> tuple[Any, Any]:
@@ -93,7 +87,7 @@ class BridgedBatch:
         return tickets[0], _unpack(records[0], self._record)
 
     def _guarded(
-        self, host: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...], *pieces: Array
+        self, host: Callable[[np.ndarray], np.ndarray], words: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         with self._lock:
             if self._failure is not None:
@@ -101,8 +95,7 @@ class BridgedBatch:
             if self._closed:
                 raise SimulatorError("This batch of simulators is closed.")
             try:
-                # A JAX operation in a callback can deadlock, so only NumPy from here on.
-                records = host(np.concatenate([np.asarray(x) for x in pieces]).reshape(shape))
+                records = host(words)
             except BaseException as failure:
                 self._failure = failure
                 self._pool.kill()

@@ -38,8 +38,10 @@ class Robot(Simulator):
     """
 
     def __init__(self, robot: str, partition: str) -> None:
+        import mujoco
         from gymnasium_robotics import mamujoco_v1
 
+        mujoco.set_mju_user_warning(print)  # Or it writes a log into the user's working folder.
         env = mamujoco_v1.parallel_env(robot, partition)
         self._robot = env.single_agent_env
         seen = [env.observation_factorization[name] for name in env.possible_agents]

@@ -17,7 +17,7 @@ import numpy as np
 from cora_envs.bridges.process import WorkerProcess
 from cora_envs.bridges.simulator import record_dtype
 from cora_envs.bridges.worker import EpisodeSeeds
-from cora_envs.cores import usable_cores
+from cora_envs.cores import give_each_a_core, usable_cores
 from cora_envs.errors import SimulatorError
 
 if TYPE_CHECKING:
@@ -86,6 +86,7 @@ class Pool:
         copies = self._num_envs if recipe.batched else None
         for _ in range(count):
             self._workers.append(WorkerProcess(recipe.name, recipe.environment))
+        give_each_a_core([worker.pid for worker in self._workers])
         for worker, share in zip(self._workers, self._shares, strict=True):
             worker.send("build", recipe.factory, share.stop - share.start, copies)
         for worker in self._workers:

@@ -46,6 +46,10 @@ class WorkerProcess:
                 start_new_session=True,
             )
 
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
     def send(self, request: str, *arguments: Any) -> None:
         """Ask for a method of `worker.Shard`."""
         try:

@@ -66,8 +66,8 @@ class Rules:
         goal_y = jnp.where(fresh, self.height - y, plans.goal_y)
         rank = jnp.cumsum(visible, axis=0)
         chased = visible & (rank == jnp.ceil(rank[-1] * (1 - luck)))
-        east = jnp.where(rank[-1] > 0, _total(jnp.where(chased, dx, 0)), goal_x - x)
-        north = jnp.where(rank[-1] > 0, _total(jnp.where(chased, dy, 0)), goal_y - y)
+        east = jnp.where(rank[-1] > 0, jnp.where(chased, dx, 0).sum(0), goal_x - x)
+        north = jnp.where(rank[-1] > 0, jnp.where(chased, dy, 0).sum(0), goal_y - y)
         move = jnp.stack([north, east, -north, -east]).argmax(0).astype(jnp.int32)
         plans = EnemyPlans(goal_x, goal_y, jnp.where(shoots, victim, -1))
         return jnp.where(shoots, MOVES + victim, move), plans
@@ -91,7 +91,7 @@ class Rules:
             fires = (aim >= 0) & alive & (cooldown <= 0) & (distance < traits.reach)
             fires &= of_target(health) > 0
             dealt = jnp.where(fires, traits.damage, 0)
-            taken = _total(jnp.where(target[:, None] == index, dealt[:, None], 0))
+            taken = jnp.where(target[:, None] == index, dealt[:, None], 0).sum(0)
             cooldown += jnp.where(fires, traits.reload + delay - cooldown, -self.tick)
             x = jnp.where(alive, jnp.clip(x + stride_x, 0, self.width), x)
             y = jnp.where(alive, jnp.clip(y + stride_y, 0, self.height), y)
@@ -107,8 +107,4 @@ def push_apart(x: Array, y: Array, radius: Array, alive: Array) -> tuple[Array, 
     dx, dy = x - x[:, None], y - y[:, None]
     overlap = (radius + radius[:, None]) / (jnp.sqrt(dx**2 + dy**2) + 1e-6) - 1
     overlap = jnp.where(alive & alive[:, None], jnp.maximum(overlap, 0), 0)
-    return x + _total(dx * overlap) / 2, y + _total(dy * overlap) / 2
-
-
-def _total(terms: Array) -> Array:
-    return terms.sum(0)
+    return x + (dx * overlap).sum(0) / 2, y + (dy * overlap).sum(0) / 2

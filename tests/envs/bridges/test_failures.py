@@ -25,7 +25,9 @@ from tests.envs.bridges.driving import assert_all_end, keys, play, player, wait_
         (toys.HANG, r"(?s)toy hung: no answer in 1\.5 s.*in hang_holding_the_gil"),
     ],
 )
-def test_a_failure_is_named_and_leaves_no_process(tmp_path, action, message):
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_a_failure_is_named_and_leaves_no_process(tmp_path, action, message, backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     batch = toys.toy_task(tmp_path, timeout=1.5 if action == toys.HANG else 60).open(2)
     actions = np.zeros((1, 2, 2, 2), np.int32)
     actions[0, 1, 1, 0] = action

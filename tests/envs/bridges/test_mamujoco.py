@@ -33,6 +33,12 @@ def bare(robot, partition):
     return mamujoco_v1.parallel_env(robot, partition)
 
 
+def test_no_log_is_left_in_the_working_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bridge.make("halfcheetah_2x3")
+    assert not list(tmp_path.iterdir())
+
+
 def bare_step(env, actions):
     seen, *rest, _ = env.step(dict(zip(env.possible_agents, actions, strict=True)))
     return seen, *(values["agent_0"] for values in rest)

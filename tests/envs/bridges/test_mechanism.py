@@ -1,4 +1,5 @@
 import contextlib
+import os
 import subprocess
 import sys
 
@@ -104,6 +105,14 @@ def test_workers_are_few_and_free_of_jax():
     assert not first.state[..., 4].any()
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux pins processes.")
+def test_a_worker_for_each_core_gets_one_of_its_own():
+    with contextlib.closing(toy_task(workers=None).open(usable_cores())) as batch:
+        first = batch.reset(keys(0)[0])[1]
+        cores = [os.sched_getaffinity(int(pid)) for pid in np.asarray(first.state)[:, 3]]
+    assert sorted(core for own in cores for core in own) == sorted(os.sched_getaffinity(0))
+
+
 def test_without_vmap_then_with_more_seeds_and_never_backwards(task):
     batch = task.open(ENVS)
     key = jax.random.PRNGKey(0)
@@ -119,7 +128,9 @@ def test_without_vmap_then_with_more_seeds_and_never_backwards(task):
         batch.close()
 
 
-def test_large_arrays_cross_unchanged():
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_large_arrays_cross_unchanged(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     task = BridgedTask(Recipe("echo", Echo, "", workers=2, timeout=60))
     actions = random_actions(task.spec, 2, 3, 2)
     assert_same(play(task, keys(0, 1), actions)[1].observation.agents, actions)
