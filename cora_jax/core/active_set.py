@@ -129,6 +129,11 @@ def _start(problem: Problem, price: Array) -> _State:
 
 def _iterate(problem: Problem, price: Array, limits: _Limits, state: _State) -> _State:
     """Add the most violated row, or drop a row whose multiplier reaches 0 on the way."""
+
+    def stored(x: Array) -> Array:
+        """Divided by 1: XLA keeps a quotient, but computes anything cheaper again for each slot."""
+        return x.astype(price.dtype) / jnp.sign(price)
+
     basis, active = state.basis.vectors(), state.rows != _FREE
     coordinates = _coordinates(basis, state, price, limits)
     x = inner(basis, coordinates)
@@ -138,19 +143,20 @@ def _iterate(problem: Problem, price: Array, limits: _Limits, state: _State) -> 
     normal, excess = _row(problem, entering)
     rates = inner(basis.swapaxes(0, 1), normal)
     free_rates = jnp.where(active, 0, rates)
-    room = total(free_rates**2)
+    room = stored(total(free_rates**2))
     violation = excess - total(rates * coordinates) - state.entering_weight * room
     tolerance = limits.violation * (1 + total(jnp.abs(rates * coordinates)))
-    done = state.done | (choosing & (violation <= tolerance))
+    done = stored(state.done | (choosing & (violation <= tolerance))) > 0
 
     full_step = jnp.where(room > limits.pivot**2, violation / room, jnp.inf)
     partial_steps = jnp.where(active & (rates > limits.pivot), state.weights / rates, jnp.inf)
-    partial_step = fold(jnp.minimum, partial_steps)
+    partial_step = stored(fold(jnp.minimum, partial_steps))
     adds = full_step <= partial_step
     step = jnp.where(done, 0, jnp.minimum(full_step, partial_step))
     # The largest free rate makes the reflection stable.
     slot = _argmax(jnp.where(adds, jnp.abs(free_rates), partial_steps == partial_step))
-    chosen = (jnp.arange(len(basis))[:, None] == slot) & ~done
+    slot = stored(jnp.where(done, _FREE, slot))
+    chosen = jnp.arange(len(basis), dtype=slot.dtype)[:, None] == slot
 
     weight = state.entering_weight + step
     weights = jnp.maximum(state.weights - step * jnp.where(active, rates, 0), 0)
@@ -178,9 +184,9 @@ def _pivot(
     on_direction = jnp.where(chosen, 1 / room, -jnp.where(active, rates / room, reflection))
     on_pivot = jnp.where(chosen | active, 0, -reflection * length)
     # Dropping: the other rows' vectors are made orthogonal to the freed one.
-    overlaps = inner(basis.swapaxes(0, 1)[:-1], pivot[:-1])
-    square = total(pivot[:-1] ** 2)
-    freed = jnp.where(chosen, jax.lax.rsqrt(square), jnp.where(active, -overlaps / square, 0))
+    norm = jnp.sqrt(total(pivot[:-1] ** 2))
+    overlaps = inner(basis.swapaxes(0, 1)[:-1], pivot[:-1] / norm)
+    freed = jnp.where(chosen, 1, jnp.where(active, -overlaps, 0)) / norm
     on_pivot = jnp.where(adds, on_pivot, jnp.where(drops, freed, 0))
     return _Basis(basis, chosen, jnp.where(adds, on_direction, 0), direction, on_pivot, pivot)
 

@@ -43,4 +43,4 @@ class CentredCritic(nn.Module):
         hidden = nn.relu(dense(self.width)(nn.relu(dense(self.width)(inputs))))
         # Products of factors that all start at 0 would never get a gradient.
         weights = (dense(deviations.shape[-1], gain)(hidden) for gain in (0.01, 0.1, 0.1))
-        return Contributions(*((each * deviations).sum(-1) for each in weights))
+        return Contributions(*(jnp.einsum("...a,...a", each, deviations) for each in weights))
