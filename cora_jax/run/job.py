@@ -35,6 +35,8 @@ def choose_layout(plan: Plan, env: Env | HostEnv) -> tuple[Layout, float]:
     budget = asked * memory.GB if asked else memory.device_budget(layout)
     budget = 1024.0 * hosts.gather(int(budget // 1024)).min()
     sizes = memory.estimated_bytes(env.spec, plan.settings)
+    if not bridged:
+        layout = memory.cache_friendly(layout, sizes[1])
     return memory.fitted(layout, sizes, budget, can_group=not bridged), budget
 
 
@@ -94,7 +96,7 @@ class Job:
         if self._evaluator:
             self._evaluator.start_compiling()
         if layout.groups > 1:
-            self.display.say(f"To fit in memory, a device trains {layout.width} seeds at a time.")
+            self.display.say(f"Each device trains its seeds in turn, {layout.width} at a time.")
         self.timing.compile_seconds += time.monotonic() - started
         return program
 

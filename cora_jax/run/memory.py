@@ -15,6 +15,7 @@ from cora_jax.run.program import Program
 from cora_jax.settings import Settings
 
 GB = 1e9
+_CPU_CACHE_BYTES = 2e6
 
 
 def device_budget(layout: Layout) -> float:
@@ -55,6 +56,13 @@ def compiled_bytes(program: Program) -> tuple[int, int]:
     layout, analysis = program.layout, program.wait().memory_analysis()
     state = analysis.argument_size_in_bytes // (layout.groups * layout.width)
     return state, analysis.temp_size_in_bytes // layout.width
+
+
+def cache_friendly(layout: Layout, scratch: int) -> Layout:
+    """A CPU is quicker with one member at a time, if one alone fills a core's cache."""
+    if layout.devices[0].platform != "cpu" or scratch < _CPU_CACHE_BYTES:
+        return layout
+    return replace(layout, groups=layout.groups * layout.width)
 
 
 def fitted(layout: Layout, sizes: tuple[int, int], budget: float, can_group: bool) -> Layout:

@@ -22,7 +22,7 @@ from cora_envs.protocol import EnvBatch
 from cora_jax.report.tables import Table
 
 SEEDS_PER_WORKER = 2
-REPEATS = 3
+REPEATS = 5
 
 Stepper = Callable[[], None]
 """Steps some copies once with random actions, and restarts those that end."""
@@ -105,7 +105,9 @@ class Case:
 CASES = (
     Case("vmas", "navigation", 64, 100, bare_vmas),
     Case("mamujoco", "halfcheetah_2x3", 8, 500, bare_mamujoco),
+    Case("mamujoco", "halfcheetah_2x3", 32, 150, bare_mamujoco),
     Case("pettingzoo", "mpe2.simple_spread_v4", 8, 150, bare_mpe2),
+    Case("pettingzoo", "mpe2.simple_spread_v4", 32, 50, bare_mpe2),
     Case("grf", "3_vs_1_with_keeper", 8, 30, bare_grf),
 )
 

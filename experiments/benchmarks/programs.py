@@ -1,5 +1,6 @@
 """Trainers compiled as `cora train` compiles them, and what one of their steps costs."""
 
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -8,8 +9,8 @@ from cora_envs.batch import open_batch
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.run.defaults import default_settings
 from cora_jax.run.layout import Layout
+from cora_jax.run.memory import cache_friendly, estimated_bytes
 from cora_jax.run.program import Program
-from experiments.benchmarks.timing import Time, timed
 
 
 def trainer_for(task: str, algo: str, preset: str | None = None, **changes: Any) -> Trainer:
@@ -18,23 +19,26 @@ def trainer_for(task: str, algo: str, preset: str | None = None, **changes: Any)
 
 
 class Bench:
-    """Compiles in the background. Build all of a benchmark's, and `wait` for all before timing."""
+    """Compiles in the background. Build all of a benchmark's, and warm all up before timing."""
 
-    def __init__(self, trainer: Trainer, seeds: int, devices: int | None = None) -> None:
+    def __init__(self, trainer: Trainer, seeds: int, layout: Layout | None = None) -> None:
         self.settings, self.seeds = trainer.settings, seeds
-        self.program = Program(trainer, Layout.over_devices(seeds, devices))
+        scratch = estimated_bytes(trainer.envs.spec, self.settings)[1]
+        layout = layout or cache_friendly(Layout.over_devices(seeds), scratch)
+        self.program = Program(trainer, layout)
 
-    def wait(self) -> None:
-        self.program.wait()
+    def warm_up(self) -> None:
+        state = self.program.init(range(self.seeds), [self.settings.hyper] * self.seeds)
+        self._state = self.program.advance(state, 1)[0]
 
-    def step_time(self, updates: int = 3, repeats: int = 3) -> Time:
-        """For one environment step of one seed, over the first updates."""
-        states = [self.program.init(range(self.seeds), [self.settings.hyper] * self.seeds)]
-        _, time = timed(
-            lambda: states.append(self.program.advance(states.pop(), updates)[0]), repeats=repeats
-        )
-        steps = updates * self.seeds * self.settings.num_envs * self.settings.rollout_steps
-        return Time(time.wall / steps, time.cpu / steps)
+    def update_seconds(self) -> float:
+        """Trains on for a second or more, and gives the wall-clock time of one update."""
+        updates, start = 0, time.perf_counter()
+        while (elapsed := time.perf_counter() - start) < 1:
+            more = max(1, updates // 2)
+            self._state = self.program.advance(self._state, more)[0]
+            updates += more
+        return elapsed / updates
 
     def megabytes(self) -> float:
         """The state and an update's peak scratch on all devices, by XLA's analysis."""

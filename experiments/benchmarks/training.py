@@ -1,10 +1,13 @@
 """What CORA costs over MAPPO, and how cost grows with seeds, environments and agents."""
 
+import statistics
+
 from cora_jax.report.tables import Table
 from experiments.benchmarks.programs import Bench, trainer_for
 
 MAPS = ("3m", "2s3z", "8m", "27m_vs_30m")
 SEEDS = 2
+ROUNDS = 7
 
 
 def run() -> list[Table]:
@@ -22,18 +25,23 @@ def run() -> list[Table]:
         ),
         "agents × 9 (27m_vs_30m)": benches["27m_vs_30m", "cora"],
     }
-    for bench in (*benches.values(), *grown.values()):
-        bench.wait()
-    seconds = {bench: bench.step_time(2).wall for bench in (*benches.values(), *grown.values())}
+    times: dict[Bench, list[float]] = {b: [] for b in (*benches.values(), *grown.values())}
+    for bench in times:
+        bench.warm_up()
+    for _ in range(ROUNDS):  # In turns, so that all meet the same machine.
+        for bench, taken in times.items():
+            taken.append(bench.update_seconds())
+    seconds = {bench: statistics.median(taken) for bench, taken in times.items()}
 
     overhead = []
+    steps = SEEDS * base.settings.num_envs * base.settings.rollout_steps
     for name in MAPS:
-        mappo, cora = (seconds[benches[name, algo]] for algo in ("mappo", "cora"))
-        overhead.append([name, f"{1 / mappo:,.0f}", f"{1 / cora:,.0f}", f"{cora / mappo:.2f}"])
-    growth = []
-    for name, bench in grown.items():
-        steps = bench.seeds * bench.settings.num_envs * bench.settings.rollout_steps
-        growth.append([name, f"{seconds[bench] * steps * 1e3:,.0f}", f"{bench.megabytes():,.0f}"])
+        mappo, cora = (steps / seconds[benches[name, algo]] for algo in ("mappo", "cora"))
+        overhead.append([name, f"{mappo:,.0f}", f"{cora:,.0f}", f"{mappo / cora:.2f}"])
+    growth = [
+        [name, f"{seconds[bench] * 1e3:,.0f}", f"{bench.megabytes():,.0f}"]
+        for name, bench in grown.items()
+    ]
     return [
         Table(f"Steps/s on SMAX, {SEEDS} seeds", ["map", "mappo", "cora", "time ratio"], overhead),
         Table("Growth of cora's update", ["case", "ms an update", "MB"], growth),

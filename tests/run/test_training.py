@@ -1,6 +1,7 @@
 import json
 import re
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -108,6 +109,14 @@ def test_groups_are_as_few_as_fit():
     for budget, can_group in ((14, True), (54, False)):
         with pytest.raises(UsageError, match="lower seeds"):
             memory.fitted(layout, (1, 10), budget, can_group)
+
+
+def test_a_cpu_takes_large_seeds_one_at_a_time():
+    layout = Layout(5, tuple(jax.devices()[:1]))
+    assert memory.cache_friendly(layout, 10**7) == replace(layout, groups=5)
+    assert memory.cache_friendly(layout, 10**5) == layout
+    on_gpu = Layout(5, (SimpleNamespace(platform="gpu"),))
+    assert memory.cache_friendly(on_gpu, 10**7) == on_gpu
 
 
 def test_a_run_too_large_is_refused_before_it_compiles(tmp_path, monkeypatch):
