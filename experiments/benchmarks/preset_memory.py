@@ -11,7 +11,7 @@ from cora_jax.report.tables import Table
 from cora_jax.run.layout import Layout
 from experiments.benchmarks.programs import Bench, trainer_for
 
-# The largest task of each preset. SMAX stands in for SMAC, which needs the game.
+# A large task of each preset. SMAX stands in for SMAC, which needs the game.
 TASKS = (
     *("matrix", "differential/5_agents", "mamujoco/halfcheetah_6x1", "vmas/navigation"),
     *("smax/8m", "grf/counterattack_hard"),
