@@ -42,7 +42,12 @@ def run_command(argv: Sequence[str]) -> int:
     """Returns the exit status."""
     try:
         arguments = parse(argv)
-        return arguments.command(arguments) or 0
+        status: int = arguments.command(arguments) or 0
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # Such as `| head`. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (UsageError, SimulatorError, OSError) as error:
         print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
@@ -119,13 +124,10 @@ def _render(arguments: argparse.Namespace) -> None:
 def _compare(arguments: argparse.Namespace) -> None:
     """Compare runs: curves, tables with intervals, and marl-eval's JSON."""
     from cora_jax.report.compare import compare
-    from cora_jax.report.export import write_comparison
-    from cora_jax.report.tables import comparison_tables
+    from cora_jax.report.export import report_comparison
 
     comparison = compare(arguments.folders, arguments.baseline, arguments.metric)
-    for table in comparison_tables(comparison):
-        table.show()
-    print("\nWrote", *write_comparison(comparison, Path(arguments.out).expanduser()), sep="\n  ")
+    report_comparison(comparison, Path(arguments.out).expanduser())
 
 
 def _list(_: argparse.Namespace) -> None:

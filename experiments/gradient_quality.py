@@ -65,23 +65,22 @@ def measure(trainer: Trainer, game: Any, steps: int, seed: Array) -> Array:
     return jnp.stack([cosine, noise / signal, curve.mean(), curve[-updates // 10 :].mean()])
 
 
+def measure_seeds(task: str, name: str, steps: int, seeds: np.ndarray) -> np.ndarray:
+    # MAPPO's settings for all, so that only the credits differ.
+    game, settings = make(task), replace(default_settings(task, "mappo", None), credit_epochs=0)
+    algo = oracle(task, ORACLES[name]) if name in ORACLES else name
+    trainer = Trainer(open_batch(game, settings.num_envs), algo, settings)
+    return np.asarray(jax.jit(jax.vmap(partial(measure, trainer, game, steps)))(seeds))
+
+
 def main() -> None:
     study = Study.from_flags("gradient_quality", __doc__, ["matrix"], METHODS, seeds=5)
     start_jax()
     for task in study.tasks:
-        game, steps, rows = make(task), study.steps or 24_000, []
-        # MAPPO's settings for all, so that only the credits differ.
-        settings = replace(default_settings(task, "mappo", None), credit_epochs=0)
+        steps, rows = study.steps or 24_000, []
         for name in study.methods:
-            path = study.out / f"{task}-{name}-{study.seeds}x{steps}.npy".replace("/", "-")
-            if not path.exists():
-                algo = oracle(task, ORACLES[name]) if name in ORACLES else name
-                trainer = Trainer(open_batch(game, settings.num_envs), algo, settings)
-                run = jax.jit(jax.vmap(partial(measure, trainer, game, steps)))
-                found = np.asarray(run(np.arange(study.seeds)))
-                study.out.mkdir(parents=True, exist_ok=True)
-                np.save(path, found)
-            rows.append([name, *(interval_text(mean_interval(x)) for x in np.load(path).T)])
+            found = study.kept(f"{task}-{name}-{steps}", partial(measure_seeds, task, name, steps))
+            rows.append([name, *(interval_text(mean_interval(x)) for x in found.T)])
         header = ["credit", "cosine", "noise / signal", "area", "last tenth"]
         Table(f"{task}, frozen after {FROZEN_AFTER} updates [95% interval]", header, rows).show()
 

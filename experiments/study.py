@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from cora_envs.errors import SimulatorError, UsageError
 from cora_jax import Config, train
 from cora_jax.report.compare import compare
-from cora_jax.report.export import write_comparison
+from cora_jax.report.export import report_comparison
 from cora_jax.report.files import warn
-from cora_jax.report.tables import comparison_tables
 from cora_jax.run.defaults import default_steps
 from cora_jax.run.training import Run
 
@@ -23,11 +24,18 @@ class Study:
     tasks: list[str]
     methods: list[str]
     seeds: int
+    seed: int
     steps: int | None
 
     @classmethod
     def from_flags(
-        cls, name: str, about: str | None, tasks: Sequence[str], methods: Sequence[str], seeds: int
+        cls,
+        name: str,
+        about: str | None,
+        tasks: Sequence[str],
+        methods: Sequence[str],
+        seeds: int,
+        seed: int = 0,
     ) -> Self:
         parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=about)
         add = parser.add_argument
@@ -35,6 +43,7 @@ class Study:
         add("--tasks", nargs="+", default=list(tasks), help=f"default: {' '.join(tasks)}")
         add("--methods", nargs="+", default=list(methods), help=f"default: {' '.join(methods)}")
         add("--seeds", type=int, default=seeds, help=f"default: {seeds}")
+        add("--seed", type=int, default=seed, help=f"the first seed; default: {seed}")
         add("--steps", type=lambda text: int(float(text)), help="for each seed; default: by task")
         return cls(**vars(parser.parse_args()))
 
@@ -44,6 +53,7 @@ class Study:
             "env": task,
             "algo": method,
             "seeds": self.seeds,
+            "seed": self.seed,
             "steps": self.steps or steps or default_steps(task),
             "out": self.out / task.replace("/", "-") / method.replace(" ", "-"),
         }
@@ -58,11 +68,20 @@ class Study:
             except (UsageError, SimulatorError) as error:
                 warn(f"Passing over {task}: {error}")
 
+    def kept(self, name: str, compute: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """`compute(seeds)`, unless the study's folder holds that result already."""
+        seeds = self.seed + np.arange(self.seeds)
+        path = self.out / f"{name}-seeds-{seeds[0]}-{seeds[-1]}.npy".replace("/", "-")
+        if not path.exists():
+            found, partial = compute(seeds), path.with_suffix(".partial.npy")
+            self.out.mkdir(parents=True, exist_ok=True)
+            np.save(partial, found)
+            partial.replace(path)
+        kept: np.ndarray = np.load(path)
+        return kept
+
     def report(self, baseline: str | None = None) -> None:
-        comparison = compare([self.out], baseline)
-        for table in comparison_tables(comparison):
-            table.show()
-        print("\nWrote", *write_comparison(comparison, self.out), sep="\n  ")
+        report_comparison(compare([self.out], baseline), self.out)
 
 
 def run_script(main: Callable[[], None]) -> None:

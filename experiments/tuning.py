@@ -26,7 +26,7 @@ STEPS = {"matrix": 32_000, "mpe": 200_000, "smax": 100_000, "mabrax": 60_000}
 
 
 def main() -> None:
-    study = Study.from_flags("tuning", __doc__, TASKS, ["mappo", "cora"], seeds=4)
+    study = Study.from_flags("tuning", __doc__, TASKS, ["mappo", "cora"], seeds=4, seed=FIRST_SEED)
     areas: dict[tuple[str, str, str], dict[str, float]] = defaultdict(dict)
     for task in study.tasks:
         family = task.partition("/")[0]
@@ -34,7 +34,7 @@ def main() -> None:
             grid = GRIDS[family]
             if method in ("cora", "optimistic-mappo"):
                 grid = OPTIMISTIC_GRIDS.get(family, grid)
-            run = study.run(task, method, STEPS.get(family), seed=FIRST_SEED, sweep=grid)
+            run = study.run(task, method, STEPS.get(family), sweep=grid)
             for series in load_results([run.folder]):
                 point = " ".join(f"{name}={series.config[name]:g}" for name in grid)
                 metric = "win_rate" if series.has_wins else "episode_return"

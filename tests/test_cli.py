@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from dataclasses import fields
@@ -87,6 +88,22 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("command", [["compare", STORED], ["eval", STORED, "--json"]])
+def test_a_closed_pipe_is_quiet_and_loses_no_file(command, tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer) as pipe:
+        done = subprocess.run(
+            [sys.executable, "-m", "cora_jax", *command],
+            cwd=tmp_path,
+            stdout=pipe,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+    assert done.returncode == 1 and "Broken pipe" not in done.stderr
+    assert (tmp_path / "runs/comparison/comparison.md").exists() == (command[0] == "compare")
 
 
 def test_list_shows_tasks_and_methods(capsys):

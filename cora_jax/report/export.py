@@ -17,7 +17,15 @@ FILES = ("comparison.png", "comparison.md", "marl_eval.json")
 _MARL_EVAL_NAMES = {"episode_return": "return", "win_rate": "win_rate"}
 
 
-def write_comparison(comparison: Comparison, folder: Path) -> list[Path]:
+def report_comparison(comparison: Comparison, folder: Path) -> None:
+    # The files come first, so that a reader who leaves early, like `head`, does not lose them.
+    paths = _write_comparison(comparison, folder)
+    for table in comparison_tables(comparison):
+        table.show()
+    print("\nWrote", *paths, sep="\n  ")
+
+
+def _write_comparison(comparison: Comparison, folder: Path) -> list[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     figure, page, data = paths = [folder / name for name in FILES]
     tasks = by_task(comparison.results)
