@@ -1,0 +1,72 @@
+"""What the simulator gains over MAPPO when it stands in for the critic, with MAPPO's settings.
+
+The simulator steps that it spends on counterfactual actions are not counted.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cora_envs import make
+from cora_envs.batch import open_batch
+from cora_jax.ppo.trainer import Trainer
+from cora_jax.report.statistics import difference_interval, mean_interval
+from cora_jax.report.tables import Table, interval_text
+from cora_jax.run.defaults import default_settings, default_steps
+from cora_jax.run.hosts import start_jax
+from experiments.lookahead_trainer import LookaheadTrainer
+from experiments.study import Study, run_script
+
+TASKS = ("matrix", "differential", "differential/5_agents", "mpe/simple_spread", "smax/2s3z")
+STEPS = {"mpe/simple_spread": 200_000, "smax/2s3z": 120_000}
+DRAWS, STRETCHES = 8, 10
+
+
+def measure(trainer: Trainer, steps: int, seed: Array) -> Array:
+    """The training curve's area, and the median share of the squared TD error due to actions."""
+    settings = trainer.settings
+    updates = -(-steps // (STRETCHES * settings.num_envs * settings.rollout_steps))
+    start = trainer.init(jax.random.PRNGKey(seed), settings.hyper)
+    log = jax.lax.scan(lambda x, _: trainer.update(x), start, length=STRETCHES * updates)[1]
+    score = "win_sum" if trainer.envs.spec.has_wins else "return_sum"
+    total, episodes = (log[name].reshape(STRETCHES, -1).sum(1) for name in (score, "episodes"))
+    return jnp.stack([(total / episodes).mean(), jnp.nanmedian(log.get("action_share", jnp.nan))])
+
+
+def results(study: Study, task: str, method: str) -> np.ndarray:
+    """[measure, seed], from the study's folder if they are there."""
+    steps = study.steps or STEPS.get(task) or default_steps(task)
+
+    def compute(seeds: np.ndarray) -> np.ndarray:
+        settings = default_settings(task, "mappo", None)
+        envs = open_batch(make(task), settings.num_envs)
+        trainer = (
+            LookaheadTrainer(envs, settings, DRAWS)
+            if method == "lookahead"
+            else Trainer(envs, method, settings)
+        )
+        run = jax.jit(partial(measure, trainer, steps))
+        return np.stack([run(seed) for seed in seeds])
+
+    return study.kept(f"{task}-{method}-{steps}", compute).T
+
+
+def main() -> None:
+    study = Study.from_flags("lookahead", __doc__, TASKS, ["lookahead"], seeds=8)
+    start_jax()
+    rows = []
+    for task in study.tasks:
+        baseline = results(study, task, "mappo")[0]
+        for method in study.methods:
+            areas, shares = results(study, task, method)
+            figures = mean_interval(baseline), difference_interval(areas, baseline)
+            rows.append([task, method, *map(interval_text, (*figures, mean_interval(shares)))])
+    header = ["task", "method", "mappo area", "gain in area", "actions' share of the TD error"]
+    Table(f"{study.seeds} seeds [95% interval]", header, rows).show()
+
+
+if __name__ == "__main__":
+    run_script(main)
