@@ -113,3 +113,27 @@ def test_every_map_of_jaxmarl_is_offered():
     from jaxmarl.environments.smax.smax_env import MAP_NAME_TO_SCENARIO
 
     assert set(TASKS) == {*MAP_NAME_TO_SCENARIO, "2s_vs_1sc"}
+
+
+@pytest.mark.parametrize(("retreat_below", "lowest", "highest"), [(0, 0, 0.1), (31, 0.9, 1)])
+def test_2s_vs_1sc_is_won_only_by_sharing_the_damage(retreat_below, lowest, highest):
+    env = make("smax/2s_vs_1sc")
+    east, west, stop, shoot = 1, 3, 4, 5
+
+    def step(state, key):
+        battle, in_reach = state.state, env.observe(state).action_mask[:, shoot]
+        gap = battle.unit_positions[2] - battle.unit_positions[:2]
+        approach = jnp.where(gap[:, 0] > 1, east, stop)
+        away = jnp.where(jnp.linalg.norm(gap, axis=-1) < 7, west, stop)
+        # The first to be nearly dead steps out, and comes back once the other draws the fire.
+        health, victim = battle.unit_health[:2], state.enemy_policy_state.last_attacked_enemy[0]
+        leaves = (health < retreat_below) & (health < health[::-1]) & (victim == jnp.array([1, 0]))
+        actions = jnp.where(leaves, away, jnp.where(in_reach, shoot, approach))
+        state, outcome = env.step(key, state, jnp.where(battle.unit_alive[:2], actions, stop))
+        return state, outcome.won
+
+    def wins(key):
+        return jax.lax.scan(step, env.reset(key), jax.random.split(key, 100))[1].any()
+
+    rate = jax.jit(jax.vmap(wins))(jax.random.split(jax.random.PRNGKey(0), 200)).mean()
+    assert lowest <= rate <= highest

@@ -15,6 +15,8 @@ TASKS = (
     "2s_vs_1sc",
 )
 _STALKER, _SPINE_CRAWLER = 2, 6
+# SMAX has no armour. At its plain 13, the stalkers die before the crawler does.
+_DAMAGE_TO_CRAWLER = 13.0 + 5 - 2  # With the bonus against armoured units, less the armour.
 _SPINE_CRAWLER_TABLES = {
     "unit_type_velocities": 0.0,
     "unit_type_attacks": 30.0,
@@ -51,8 +53,12 @@ def _stalkers_and_crawler(smax: Any) -> dict[str, Any]:
 
     stock = smax.SMAX()
     types = jnp.array([_STALKER, _STALKER, _SPINE_CRAWLER], jnp.uint8)
-    return {
+    tables = {
+        name: jnp.append(getattr(stock, name), x) for name, x in _SPINE_CRAWLER_TABLES.items()
+    }
+    tables["unit_type_attacks"] = tables["unit_type_attacks"].at[_STALKER].set(_DAMAGE_TO_CRAWLER)
+    return tables | {
         "scenario": smax.smax_env.Scenario(types, 2, 1, False, False),
         "unit_type_names": [*stock.unit_type_names, "spine crawler"],
         "unit_type_shorthands": [*stock.unit_type_shorthands, "sc"],
-    } | {name: jnp.append(getattr(stock, name), x) for name, x in _SPINE_CRAWLER_TABLES.items()}
+    }
