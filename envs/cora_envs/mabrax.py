@@ -30,10 +30,17 @@ def make(task: str, *, backend: str = "positional") -> Robot:
     if backend not in _BACKENDS:
         raise unknown_name("backend", backend, _BACKENDS)
     with quietly():
+        import mujoco
         from brax import envs
 
-        # Not `envs.create`, whose auto-reset replays one initial state.
-        robot = envs.get_environment(task.split("_")[0], backend=backend)
+        # MuJoCo would log its warnings about Brax's models into the user's working folder.
+        handler = mujoco.get_mju_user_warning()
+        mujoco.set_mju_user_warning(print)
+        try:
+            # Not `envs.create`, whose auto-reset replays one initial state.
+            robot = envs.get_environment(task.split("_")[0], backend=backend)
+        finally:
+            mujoco.set_mju_user_warning(handler)
 
     from cora_envs.robot import Robot
 

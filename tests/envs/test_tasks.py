@@ -31,9 +31,11 @@ def test_our_tasks_pass_check_env(name, options):
 
 
 @pytest.mark.parametrize("family", ["matrix", "differential", "mpe", "smax", "mabrax"])
-def test_every_task_has_the_shapes_that_its_spec_states(family):
+def test_every_task_has_its_specs_shapes_and_leaves_no_file(family, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     for name in task_names()[family]:
         assert check_shapes(make(name)) is None
+    assert not list(tmp_path.iterdir())
 
 
 def test_names():
