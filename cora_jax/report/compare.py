@@ -99,7 +99,7 @@ def _scores(results: list[Series], metric: str) -> Scores:
 
 def _task_row(series: Series, metric: str, scores: Scores, baseline: str) -> TaskRow:
     own = scores[series.method]
-    area, final = map(statistics.mean_interval, own)
+    area, final = (statistics.score_interval(seeds, metric) for seeds in own)
     gains: list[Estimate | None] = [None, None]
     if baseline in scores and baseline != series.method:
         gains = list(map(statistics.difference_interval, own, scores[baseline]))

@@ -31,6 +31,12 @@ def mean_interval(samples: ArrayLike) -> Estimate:
     return t_interval(samples.mean(axis=0), variance, len(samples) - 1)
 
 
+def score_interval(scores: ArrayLike, metric: str) -> Estimate:
+    """The mean over seeds. A win rate's interval is cut to the rates that are possible."""
+    estimate = mean_interval(scores)
+    return Estimate(*np.clip(estimate, 0, 1)) if metric == "win_rate" else estimate
+
+
 def difference_interval(samples: ArrayLike, baseline: ArrayLike) -> Estimate:
     """The difference of two means, with Welch's interval: the variances may differ."""
     a, b = np.asarray(samples, float), np.asarray(baseline, float)

@@ -12,7 +12,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from cora_jax.report.compare import Comparison
-from cora_jax.report.statistics import Estimate, mean_interval, rate_interval, t_interval
+from cora_jax.report.statistics import Estimate, rate_interval, score_interval, t_interval
 
 
 class Table(NamedTuple):
@@ -71,7 +71,7 @@ def score_table(title: str, scores: list[dict[str, Any]]) -> Table:
                 cells = [interval_text(_over_episodes(score, name)) for name in metrics]
                 rows.append([point, str(score["seed"]), *cells])
         if len(members) > 1 and finite:
-            means = [mean_interval([score[name] for score in finite]) for name in metrics]
+            means = [score_interval([score[name] for score in finite], name) for name in metrics]
             rows.append([point, f"mean of {len(finite)}", *map(interval_text, means)])
     header = ["sweep", "seed", *(name.replace("_", " ") for name in metrics)]
     first = 1 if "" in points else 0

@@ -45,6 +45,13 @@ def study(tmp_path):
     return tmp_path
 
 
+def test_only_a_win_rates_interval_is_cut_to_0_and_1(tmp_path):
+    write_run(tmp_path / "a", "smax/3m", "cora", [1, 9])
+    assert compare([tmp_path]).rows[0].final == pytest.approx((0.5, 0, 1))
+    returns = compare([tmp_path], metric="episode_return").rows[0].final
+    assert returns[1:] == pytest.approx(stats.t.interval(0.95, 1, 5, 4))
+
+
 def test_seeds_are_pooled_and_nan_seeds_named(study, capsys):
     row = compare([study, study / "a"]).rows[0]
     assert (row.task, row.method, row.seeds, row.left_out) == ("matrix", "cora", 4, 1)
