@@ -1,6 +1,7 @@
 """What the studies share: their flags, resumable runs, and the closing comparison."""
 
 import argparse
+import io
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from cora_envs.errors import SimulatorError, UsageError
 from cora_jax import Config, train
 from cora_jax.report.compare import compare
 from cora_jax.report.export import report_comparison
-from cora_jax.report.files import warn
+from cora_jax.report.files import warn, write_atomically
 from cora_jax.run.defaults import default_steps
 from cora_jax.run.training import Run
 
@@ -73,10 +74,10 @@ class Study:
         seeds = self.seed + np.arange(self.seeds)
         path = self.out / f"{name}-seeds-{seeds[0]}-{seeds[-1]}.npy".replace("/", "-")
         if not path.exists():
-            found, partial = compute(seeds), path.with_suffix(".partial.npy")
+            content = io.BytesIO()
+            np.save(content, compute(seeds))
             self.out.mkdir(parents=True, exist_ok=True)
-            np.save(partial, found)
-            partial.replace(path)
+            write_atomically(path, content.getvalue())
         kept: np.ndarray = np.load(path)
         return kept
 

@@ -8,8 +8,8 @@ from experiments.exact_q import true_advantages
 from experiments.lookahead_trainer import LookaheadTrainer
 
 
-def replayed(env, draws, **settings):
-    settings = Settings(num_envs=4, rollout_steps=3, hidden_size=8, **settings)
+def replayed(env, draws):
+    settings = Settings(num_envs=4, rollout_steps=3, hidden_size=8)
     trainer = LookaheadTrainer(open_batch(env, settings.num_envs), settings, draws)
 
     @jax.jit
