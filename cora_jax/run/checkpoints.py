@@ -1,9 +1,11 @@
 """Orbax checkpoints of named NumPy arrays: atomic, checksummed, and tied to no device."""
 
+import functools
 import json
 import logging
 import re
 import shutil
+import sys
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -126,10 +128,26 @@ def _is_not_a_repeat(record: logging.LogRecord) -> bool:
     return not (record.exc_info and "orbax" in record.pathname)
 
 
+@functools.cache
+def _silence_repeats() -> None:
+    """After one array fails, Orbax closes its event loop while TensorStore finishes the others.
+
+    Each of those then prints a traceback from its own thread, at any later time.
+    """
+    logging.getLogger("absl").addFilter(_is_not_a_repeat)
+    report = sys.unraisablehook
+
+    def unless_late(error: Any) -> None:
+        if error.object is not None or str(error.exc_value) != "Event loop is closed":
+            report(error)
+
+    sys.unraisablehook = unless_late
+
+
 def _checkpointer() -> Any:
     import orbax.checkpoint as ocp
 
-    logging.getLogger("absl").addFilter(_is_not_a_repeat)
+    _silence_repeats()
     # Arrays are gathered to the host beforehand, so no other process takes part.
     process = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=process, active_processes={process})
