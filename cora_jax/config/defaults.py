@@ -97,6 +97,7 @@ _REPLAY = {
 _BATCH = ("num_envs", "rollout_steps", "minibatches")
 
 _STEPS = {"matrix": 48_000, "differential": 2_400, "mabrax": 300_000, "smax": 1_000_000}
+_STEPS |= {"grf": 400_000}
 _STEPS |= {f"smax/{name}": 500_000 for name in ("3m", "3s5z", "3s_vs_5z", "6h_vs_8z")}
 _STEPS |= {"smax/2s3z": 400_000, "smax/smacv2_5_units": 1_500_000, "smax/5m_vs_6m": 4_000_000}
 
