@@ -60,10 +60,16 @@ def interquartile_mean(tasks: Sequence[ArrayLike]) -> Estimate:
 
     The interval is a stratified bootstrap's: seeds are redrawn within each task.
     """
-    rng = np.random.default_rng(0)
     scores = [np.asarray(task, float) for task in tasks]
-    redrawn = np.concatenate([rng.choice(x, (RESAMPLES, len(x))) for x in scores], axis=1)
-    return _percentiles(_middle_mean(np.concatenate(scores)), _middle_mean(redrawn), scores)
+    return _percentiles(*_redrawn_middle_means(np.random.default_rng(0), scores), scores)
+
+
+def interquartile_gain(tasks: Sequence[ArrayLike], baseline_tasks: Sequence[ArrayLike]) -> Estimate:
+    """The difference of two interquartile means, each method's seeds redrawn on their own."""
+    rng = np.random.default_rng(0)
+    ours, theirs = ([np.asarray(task, float) for task in x] for x in (tasks, baseline_tasks))
+    a, b = _redrawn_middle_means(rng, ours), _redrawn_middle_means(rng, theirs)
+    return _percentiles(a[0] - b[0], a[1] - b[1], ours + theirs)
 
 
 def probability_of_improvement(
@@ -96,6 +102,11 @@ def t_interval(mean: Any, variance: Any, freedom: float) -> Estimate:
 def _middle_mean(scores: np.ndarray) -> Any:
     size = scores.shape[-1]
     return np.sort(scores)[..., size // 4 : size - size // 4].mean(axis=-1)
+
+
+def _redrawn_middle_means(rng: np.random.Generator, scores: list[np.ndarray]) -> tuple[Any, Any]:
+    redrawn = np.concatenate([rng.choice(x, (RESAMPLES, len(x))) for x in scores], axis=1)
+    return _middle_mean(np.concatenate(scores)), _middle_mean(redrawn)
 
 
 def _percentiles(value: Any, redrawn: np.ndarray, samples: list[np.ndarray]) -> Estimate:

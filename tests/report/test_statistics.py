@@ -47,6 +47,16 @@ def test_the_iqm_matches_scipys_trimmed_mean_and_bootstrap():
     assert interval == pytest.approx(bootstrap(OURS, iqm), abs=0.025)
 
 
+def test_the_interquartile_gain_matches_scipy():
+    def gain(*tasks, axis=-1):
+        ours, theirs = (np.concatenate(x, axis) for x in (tasks[:3], tasks[3:]))
+        return stats.trim_mean(ours, 0.25, axis) - stats.trim_mean(theirs, 0.25, axis)
+
+    value, *interval = statistics.interquartile_gain(OURS, THEIRS)
+    assert value == pytest.approx(gain(*OURS, *THEIRS))
+    assert interval == pytest.approx(bootstrap(OURS + THEIRS, gain), abs=0.04)
+
+
 def test_the_probability_of_improvement_matches_mann_whitney_with_ties():
     def chance(*tasks, axis=-1):
         pairs = zip(tasks[:3], tasks[3:], strict=True)
