@@ -4,20 +4,16 @@ Each result replaces its file in docs/reference/, from which the table is made.
 """
 
 import json
-import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cora_envs.errors import SimulatorError, UsageError, warn
-from cora_jax.config.flags import assignments
+from cora_envs.errors import UsageError
 from cora_jax.report.statistics import difference_interval, score_interval
 from cora_jax.report.tables import interval_text
-from cora_jax.run.train import Run
 from cora_jax.store.files import write_atomically
-from cora_jax.store.folder import RunFolder
-from cora_jax.store.summary import read_members
+from experiments.records import file_stem, record_of, run_if_possible, with_rows, write_record
 from experiments.study import Study, run_script
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
@@ -40,30 +36,10 @@ PUBLISHED = {
     "grf/3_vs_1_with_keeper": "0.88 to 0.95 [HARL]",
 }
 """The best published score of each task with its options, and its source on the page."""
-_TABLE = re.compile(r"^\| Task \| Seeds × steps \|.*?\n(?!\|)", re.DOTALL | re.MULTILINE)
 
 
 def data_file(task: str, method: str) -> Path:
-    return DATA / f"{re.sub('[/ =]', '-', task)}-{method}.json"
-
-
-def record_of(run: Run) -> dict[str, Any]:
-    summary, members = run.summary, read_members(RunFolder(run.folder))
-    if not all(member.final for member in members):
-        raise UsageError(f"A seed of {run.folder} went NaN, which the table cannot show.")
-    metric = "win_rate" if "win_rate" in members[0].final else "episode_return"
-    return {
-        "metric": metric,
-        "env_steps": summary["env_steps"],
-        "seeds": [member.seed for member in members],
-        "final": [member.final[metric] for member in members],
-        "evaluated_at": members[0].evaluations["env_steps"].astype(int).tolist(),
-        "greedy": [member.evaluations[metric].round(4).tolist() for member in members],
-        "cpu_seconds": summary["cpu_seconds"],
-        "hardware": summary["hardware"],
-        "versions": summary["versions"],
-        "config": {name: value for name, value in summary["config"].items() if name != "out"},
-    }
+    return DATA / f"{file_stem(task, method)}.json"
 
 
 def row_of(task: str) -> list[str] | None:
@@ -96,8 +72,7 @@ def with_table(page: str) -> str:
         "CPU-minutes a seed",
         "Best published",
     ]
-    rows = [header, ["---"] * len(header), *filter(None, map(row_of, PUBLISHED))]
-    return _TABLE.sub("".join(f"| {' | '.join(row)} |\n" for row in rows), page, count=1)
+    return with_rows(page, header, list(filter(None, map(row_of, PUBLISHED))))
 
 
 def main() -> None:
@@ -106,22 +81,10 @@ def main() -> None:
         raise UsageError(f"The table has no row for {unknown}; its tasks are {list(PUBLISHED)}.")
     DATA.mkdir(exist_ok=True)
     for task in study.tasks:
-        name, *options = task.split()
         for method in study.methods:
-            try:
-                out = study.out / data_file(task, method).stem
-                given: Any = {
-                    "env_options": assignments("env_options", options),
-                    "eval_episodes": 256,
-                    "out": out,
-                }
-                record = record_of(study.run(name, method, **given))
-            except (UsageError, SimulatorError) as error:
-                warn(f"Passing over {method} on {task}: {error}")
-                continue
-            lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
-            write_atomically(data_file(task, method), "{\n" + ",\n".join(lines) + "\n}\n")
-            write_atomically(PAGE, with_table(PAGE.read_text("utf-8")))
+            if run := run_if_possible(study, task, method, file_stem(task, method), 256):
+                write_record(data_file(task, method), record_of(run))
+                write_atomically(PAGE, with_table(PAGE.read_text("utf-8")))
 
 
 if __name__ == "__main__":

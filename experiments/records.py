@@ -1,0 +1,69 @@
+"""Runs reduced to small files that the repository keeps, and the docs' tables made of them."""
+
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from cora_envs.errors import SimulatorError, UsageError, warn
+from cora_jax.config.flags import assignments
+from cora_jax.run.train import Run
+from cora_jax.store.files import write_atomically
+from cora_jax.store.folder import RunFolder
+from cora_jax.store.summary import read_members
+from experiments.study import Study
+
+Record = dict[str, Any]
+
+
+def file_stem(*names: str) -> str:
+    return re.sub("[/ =]", "-", "-".join(names))
+
+
+def run_if_possible(
+    study: Study, task: str, method: str, folder: str, episodes: int, steps: int | None = None
+) -> Run | None:
+    """`task` is a name, then options. A run that fails or goes NaN is named and passed over."""
+    name, *options = task.split()
+    given: Any = {"env_options": assignments("env_options", options), "out": study.out / folder}
+    try:
+        run = study.run(name, method, steps, eval_episodes=episodes, **given)
+        if not all(member.final for member in read_members(RunFolder(run.folder))):
+            raise UsageError(f"A seed of {run.folder} went NaN, which the table cannot show.")
+    except (UsageError, SimulatorError) as error:
+        warn(f"Passing over {method} on {task}: {error}")
+        return None
+    return run
+
+
+def record_of(run: Run) -> Record:
+    summary, members = run.summary, read_members(RunFolder(run.folder))
+    metric = "win_rate" if "win_rate" in members[0].final else "episode_return"
+    greedy = [member.evaluations for member in members if member.evaluations]
+    return {
+        "metric": metric,
+        "env_steps": summary["env_steps"],
+        "seeds": [member.seed for member in members],
+        "final": [member.final[metric] for member in members],
+        "evaluated_at": greedy[0]["env_steps"].astype(int).tolist() if greedy else [],
+        "greedy": [curve[metric].round(4).tolist() for curve in greedy],
+        "cpu_seconds": summary["cpu_seconds"],
+        "hardware": summary["hardware"],
+        "versions": summary["versions"],
+        "config": {name: value for name, value in summary["config"].items() if name != "out"},
+    }
+
+
+def write_record(path: Path, record: Record) -> None:
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
+    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def with_rows(page: str, header: list[str], rows: Sequence[list[str]]) -> str:
+    """The page with these rows in its table of this header."""
+    first, *rest = (f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+    table = re.search(rf"^{re.escape(first)}(\|.*\n)*", page, re.MULTILINE)
+    if table is None:
+        raise UsageError(f"The page has no table with the header {first.strip()}")
+    return "".join([page[: table.start()], first, *rest, page[table.end() :]])
