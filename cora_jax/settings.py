@@ -92,9 +92,9 @@ class Settings:
     actor_lr: float = 2e-3
     """Adam's learning rate for the actors."""
     critic_lr: float = 2e-3
-    """Adam's learning rate for the value critic."""
+    """The learning rate for the value critic."""
     credit_lr: float = 2e-3
-    """Adam's learning rate for the critics that value coalitions."""
+    """The learning rate for the critics that value coalitions."""
     gamma: float = 0.99
     """Discount."""
     gae_lambda: float = 0.95
@@ -125,6 +125,8 @@ class Settings:
     """For the replay methods: minibatches drawn for the critics in an update."""
     replay_batch: int = 256
     """For the replay methods: stored steps in a minibatch, the critics' or the actors'."""
+    muon: bool = False
+    """Train the weight matrices of V, or of the replay critics, by Muon instead of Adam."""
 
     def __post_init__(self) -> None:
         for name, (low, high) in RANGES.items():

@@ -79,20 +79,37 @@ _IMPROVED: dict[str, dict[str, Any]] = {
     # The simulator is so slow that learning much from each step costs nothing.
     "grf": {"rollout_steps": 48, "epochs": 8, "minibatches": 4, "gamma": 0.98, "gae_lambda": 0.9},
 }
+_ON_POLICY_ROBOT = {
+    "rollout_steps": 32,
+    "epochs": 10,
+    "minibatches": 4,
+    "share_parameters": False,
+    "squash_mean": True,
+    "muon": True,
+    "actor_lr": 1.5e-3,
+    "critic_lr": 8e-3,
+    "gae_lambda": 0.92,
+    "entropy": 0.0,
+    "initial_std": 0.45,
+    "min_std": 0.2,
+}
 _REPLAY = {
     "num_envs": 16,
     "rollout_steps": 8,
     "epochs": 4,
     "minibatches": 2,
     "credit_epochs": 1,
-    "actor_lr": 2e-3,
-    "credit_lr": 2e-3,
-    "gae_lambda": 0.7,
+    "replay_batch": 128,
+    "buffer_size": 200_000,
+    "squash_mean": True,
+    "muon": True,
+    "actor_lr": 2.5e-3,
+    "credit_lr": 6e-3,
+    "gae_lambda": 0.85,
     "entropy": 0.0,
     "max_grad_norm": 1.0,
     "initial_std": 0.6,
-    "min_std": 0.2,
-    "squash_mean": True,
+    "min_std": 0.3,
 }
 _BATCH = ("num_envs", "rollout_steps", "minibatches")
 
@@ -117,6 +134,8 @@ def default_settings(
             values["credit_epochs"] = 0
         if algo.endswith("-replay"):
             improved |= _REPLAY
+        if family in ("mabrax", "mamujoco"):
+            improved |= _robot_values(env_name, algo.endswith("-replay"))
     if algo == "happo":
         values["share_parameters"] = False
     try:
@@ -124,6 +143,19 @@ def default_settings(
     except UsageError:  # Sizes that divided the first release's batch must stay valid.
         kept = {name: value for name, value in improved.items() if name not in _BATCH}
         return Settings(**values | kept | given)
+
+
+def _robot_values(env_name: str, replays: bool) -> dict[str, Any]:
+    values: dict[str, Any] = {} if replays else dict(_ON_POLICY_ROBOT)
+    robot = env_name.partition("/")[2].lower()
+    if robot.startswith(("hopper", "walker2d")):  # A fall has to count for long.
+        values["gamma"] = 0.997
+    if robot.startswith("ant"):  # With the usual noise it learns several times more slowly.
+        values |= {"initial_std": 0.25, "min_std": 0.1}
+        values |= {"gamma": 0.97, "gae_lambda": 0.7} if replays else {"actor_lr": 5e-4}
+    if env_name.startswith("mamujoco/ant"):  # Its rare contact forces would be magnified.
+        values["normalize_obs"] = False
+    return values
 
 
 def default_steps(env_name: str) -> int:

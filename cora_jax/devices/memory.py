@@ -69,7 +69,8 @@ def estimated_bytes(spec: EnvSpec, settings: Settings, replay: bool = False) -> 
     weights = width * (inputs + (actors + 1) * width)
     samples = settings.num_envs * settings.rollout_steps
     activations = 2 * agents * width * samples // settings.minibatches
-    state = 3 * weights + settings.num_envs * agents * spec.obs_size  # Adam triples the weights.
+    copies = 2 if settings.muon else 3  # The optimiser's moments are as large as the weights.
+    state = copies * weights + settings.num_envs * agents * spec.obs_size
     state += replay * settings.buffer_size * (seen + agents * spec.action_size + spec.state_size)
     return 4 * state, 4 * (samples * seen + activations)
 

@@ -1,4 +1,4 @@
-"""Epochs of minibatch Adam on one rollout: how every network here is trained."""
+"""Epochs of minibatch gradient steps on one rollout: how every network here is trained."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,14 +13,18 @@ Metrics = dict[str, Array]
 Loss = Callable[[Any, Any], tuple[Array, Metrics]]
 
 
-def _optimizer(learning_rate: Any, max_grad_norm: Any) -> optax.GradientTransformation:
-    return optax.chain(
-        optax.clip_by_global_norm(max_grad_norm), optax.adam(learning_rate, eps=1e-5)
+def _optimizer(rate: Any, max_grad_norm: Any, muon: bool) -> optax.GradientTransformation:
+    """Muon's steps are scaled to the usual size of Adam's, so that one rate suits both."""
+    descent = (
+        optax.contrib.muon(rate, beta=0.9, consistent_rms=0.2)
+        if muon
+        else optax.adam(rate, eps=1e-5)
     )
+    return optax.chain(optax.clip_by_global_norm(max_grad_norm), descent)
 
 
-def init_optimizer(params: Any) -> Any:
-    return _optimizer(1.0, 1.0).init(params)
+def init_optimizer(params: Any, muon: bool = False) -> Any:
+    return _optimizer(1.0, 1.0, muon).init(params)
 
 
 class Learner(NamedTuple):
@@ -28,8 +32,8 @@ class Learner(NamedTuple):
     optimizer: Any
 
     @classmethod
-    def new(cls, params: Any) -> Self:
-        return cls(params, init_optimizer(params))
+    def new(cls, params: Any, muon: bool = False) -> Self:
+        return cls(params, init_optimizer(params, muon))
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Schedule:
     minibatches: int
     keep_sequences: bool = False
     """Deal out whole environments, as recurrent networks need, instead of single steps."""
+    muon: bool = False
+    """As the `Learner` was made."""
 
 
 def fit(
@@ -53,14 +59,14 @@ def fit(
 
     Returns the loss's metrics, averaged over the gradient steps.
     """
-    optimizer = _optimizer(learning_rate, max_grad_norm)
+    optimizer = _optimizer(learning_rate, max_grad_norm, schedule.muon)
     if not schedule.keep_sequences:
         data = jax.tree.map(lambda x: x.reshape(1, x.shape[0] * x.shape[1], *x.shape[2:]), data)
 
     def descend(learner: Learner, chosen: Array | None) -> tuple[Learner, Metrics]:
         minibatch = data if chosen is None else _take(data, chosen)
         gradient, metrics = jax.grad(loss, has_aux=True)(learner.params, minibatch)
-        updates, state = optimizer.update(gradient, learner.optimizer)
+        updates, state = optimizer.update(gradient, learner.optimizer, learner.params)
         return Learner(optax.apply_updates(learner.params, updates), state), metrics
 
     steps = schedule.epochs * schedule.minibatches

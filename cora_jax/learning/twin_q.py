@@ -15,7 +15,7 @@ from cora_jax.learning.moments import UnitFreeMoments, divided
 from cora_jax.settings import Hyper
 
 _REMEMBERED_UPDATES = 100
-_SLOW_RATE = 0.02
+_SLOW_RATE = 0.04
 """For each gradient step."""
 
 
@@ -27,9 +27,11 @@ class _Q(nn.Module):
         """`states` [..., size] broadcast against `actions` [..., agent, size]."""
         actions = actions.reshape(*actions.shape[:-2], -1)
         x = dense(self.width, 1.0)(states) + dense(self.width, 1.0, use_bias=False)(actions)
-        x = dense(self.width)(nn.silu(nn.LayerNorm()(x)))
+        # On a CPU, a learned gain or a third axis would double the cost of the norms.
+        norm, rows = nn.LayerNorm(use_bias=False, use_scale=False), x.reshape(-1, self.width)
+        rows = nn.relu(norm(dense(self.width)(nn.relu(norm(rows)))))
         head = nn.Dense(1, kernel_init=nn.initializers.normal(0.01), name="head")
-        return head(nn.silu(nn.LayerNorm()(x)))[..., 0]
+        return head(rows).reshape(x.shape[:-1])
 
 
 class Twins(NamedTuple):
@@ -42,10 +44,12 @@ class Twins(NamedTuple):
 @dataclass(frozen=True)
 class TwinQ:
     width: int
+    muon: bool = False
 
     def init(self, key: Array, state: Array, actions: Array) -> Twins:
         params = [_Q(self.width).init(k, state, actions)["params"] for k in jax.random.split(key)]
-        return Twins(Learner.new(params), jax.tree.map(jnp.copy, params), UnitFreeMoments.empty())
+        learner = Learner.new(params, self.muon)
+        return Twins(learner, jax.tree.map(jnp.copy, params), UnitFreeMoments.empty())
 
     def standardised(self, params: Any, states: Array, actions: Array) -> Array:
         """[twin, ...], in the units of `Twins.moments`."""

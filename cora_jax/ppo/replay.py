@@ -63,7 +63,7 @@ class ReplayCritic:
         seen = (np.zeros((n, spec.obs_size), "f4"), state, actions != 0, np.zeros(n, bool))
         self._example = Step(*seen, actions, np.zeros((), "f4"), state, no, no, no)  # type: ignore
         self.buffer = Buffer(self._example, settings.num_envs, length)
-        self.q = TwinQ(2 * settings.hidden_size)
+        self.q = TwinQ(settings.hidden_size, settings.muon)
 
     def init(self, key: Array) -> ReplayState:
         return ReplayState(
@@ -93,7 +93,7 @@ class ReplayCritic:
         steps = self.buffer.sample(critic.buffer, piece_key, pieces, PIECE + 1)
         steps, targets = self.returns(next_key, critic, actors, steps, hyper)
         data = (self._normalized(critic, steps.state), steps.action, targets, steps.written)
-        schedule = Schedule(settings.credit_epochs or 1, settings.replay_steps)
+        schedule = Schedule(settings.credit_epochs or 1, settings.replay_steps, muon=settings.muon)
         twins, losses = self.q.learn(fit_key, critic.twins, data, schedule, hyper)
         critic = critic._replace(twins=twins)
 

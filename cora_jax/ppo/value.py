@@ -58,7 +58,7 @@ class ValueCritic:
         kind, width = moments_kind(settings.unit_free), self.tower.memory_size
         inputs = jnp.zeros(entities.size if entities else spec.state_size)
         return ValueState(
-            Learner.new(self.tower.init(key, jnp.zeros(width), inputs)),
+            Learner.new(self.tower.init(key, jnp.zeros(width), inputs), settings.muon),
             jnp.zeros((settings.num_envs, *self._views, width), jnp.float32),
             kind.empty((spec.state_size,)),
             kind.empty() if settings.normalize_values else Moments.empty(),
@@ -140,7 +140,9 @@ class ValueCritic:
 
         memory = replayed_memory(critic.memory, len(ended))
         data = (memory, values.inputs, ended, moments.normalize(targets))
-        schedule = Schedule(settings.epochs, settings.minibatches, settings.recurrent)
+        schedule = Schedule(
+            settings.epochs, settings.minibatches, settings.recurrent, settings.muon
+        )
         learner, metrics = fit(
             key, critic.learner, loss, data, schedule, hyper.critic_lr, hyper.max_grad_norm
         )

@@ -30,3 +30,10 @@ def test_the_paper_preset_is_the_papers_table(task, expected):
 def test_the_solution_concepts_are_compared_with_the_same_settings():
     for algo in ("coma", "shapley", "banzhaf", "cis", "solidarity"):
         assert default_settings("matrix", algo, None) == default_settings("matrix", "cora", None)
+
+
+@pytest.mark.parametrize("family", ["mabrax", "mamujoco"])
+def test_the_replay_controls_differ_from_cora_replay_in_no_setting(family):
+    for task in task_names()[family]:
+        for algo in ("shared-replay", "own-replay"):
+            assert default_settings(task, algo, None) == default_settings(task, "cora-replay", None)

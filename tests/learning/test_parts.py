@@ -73,3 +73,17 @@ def test_gaussian_log_probabilities_skip_padding_and_stay_finite_at_the_bounds()
 def test_even_a_diverged_policy_takes_available_actions():
     policy = Categorical.masked(jnp.full((1, 4), jnp.nan), jnp.array([[0, 1, 0, 1]], bool))
     assert set(np.unique(policy.sample(KEY, (100,)))) | {int(policy.mode()[0])} == {1, 3}
+
+
+def test_muon_steps_equally_far_along_each_singular_direction_of_the_gradient():
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.normal(size=(8, 8)))[0] for _ in range(2))
+    gradient = jnp.asarray(left * np.geomspace(1, 30, 8) @ right)
+
+    def loss(weights, minibatch):
+        return (weights * gradient).sum(), {}
+
+    learner, schedule = Learner.new(jnp.zeros((8, 8)), muon=True), Schedule(1, 1, muon=True)
+    step = fit(KEY, learner, loss, jnp.zeros((1, 1)), schedule, 0.1, 1e6)[0].params
+    along = -left.T @ step @ right.T / (0.1 * 0.2 * np.sqrt(8))
+    assert along == pytest.approx(np.eye(8), abs=0.35)
