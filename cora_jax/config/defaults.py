@@ -152,7 +152,8 @@ def _robot_values(env_name: str, replays: bool) -> dict[str, Any]:
         values["gamma"] = 0.997
     if robot.startswith("ant"):  # With the usual noise it learns several times more slowly.
         values |= {"initial_std": 0.25, "min_std": 0.1}
-        values |= {"gamma": 0.97, "gae_lambda": 0.7} if replays else {"actor_lr": 5e-4}
+        on_policy = {"actor_lr": 5e-4, "critic_lr": 3e-3, "muon": False}
+        values |= {"gamma": 0.97, "gae_lambda": 0.7} if replays else on_policy
     if env_name.startswith("mamujoco/ant"):  # Its rare contact forces would be magnified.
         values["normalize_obs"] = False
     return values
