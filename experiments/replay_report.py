@@ -1,0 +1,149 @@
+"""The tables and the figure of docs/results.md that compare cora-replay, from docs/results/."""
+
+import json
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from cora_envs.mabrax import TASKS as ROBOT_NAMES
+from cora_jax.report import statistics
+from cora_jax.report.plots import plot_curves
+from cora_jax.report.series import Curve, Seed, Series
+from cora_jax.report.statistics import Estimate
+from cora_jax.report.tables import interval_text
+from cora_jax.store.files import write_atomically
+from experiments.records import Record, with_rows
+
+PAGE = Path(__file__).parents[1] / "docs" / "results.md"
+DATA = PAGE.with_suffix("")
+FIGURE = PAGE.parent / "figures" / "replay_scores.png"
+OURS = "cora-replay"
+METHODS = (OURS, "mappo", "shared-replay", "own-replay")
+STEPS = 200_000
+ROBOTS = [f"{family}/{name}" for family in ("mabrax", "mamujoco") for name in sorted(ROBOT_NAMES)]
+TASKS = [*ROBOTS, "vmas/navigation", "vmas/give_way", "vmas/multi_give_way"]
+TASKS += ["mpe/simple_spread continuous=true"]
+
+Results = dict[tuple[str, int], dict[str, Record]]
+"""By task and steps, then by method."""
+
+
+def load(folder: Path = DATA) -> Results:
+    found: Results = defaultdict(dict)
+    for file in sorted(folder.glob("*.json")):
+        record = json.loads(file.read_text("utf-8"))
+        config = record["config"]
+        options = [f"{name}={json.dumps(x)}" for name, x in config["env_options"].items()]
+        found[" ".join([config["env"], *options]), config["steps"]][config["algo"]] = record
+    places = {task: place for place, task in enumerate(TASKS)}
+    return {key: found[key] for key in sorted(found, key=lambda k: (k[1], places.get(k[0], 99)))}
+
+
+def task_row(task: str, steps: int, records: dict[str, Record]) -> list[str]:
+    """Each other method's mean is marked where it differs from cora-replay's."""
+    cells = []
+    for method in METHODS:
+        if method not in records:
+            cells.append("not run")
+            continue
+        final = records[method]["final"]
+        mean = statistics.mean_interval(final)
+        digits = 0 if task in ROBOTS else 2
+        cells.append(f"{mean.value:,.{digits}f} ± {mean.high - mean.value:,.{digits}f}")
+        if method != OURS and OURS in records:
+            cells[-1] += _mark(statistics.difference_interval(final, records[OURS]["final"]))
+    costs = [f"{records[m]['cpu_microseconds_a_step']:.0f}" for m in METHODS[:2] if m in records]
+    seeds = min(len(record["seeds"]) for record in records.values())
+    cells = [cell.replace("-", "−") for cell in cells]
+    return [f"`{task}`", f"{seeds} × {steps // 1000:,}k", *cells, " / ".join(costs)]
+
+
+def finals(ours: Record, theirs: Record) -> list[np.ndarray]:
+    return [np.array(record["final"]) for record in (ours, theirs)]
+
+
+def areas(ours: Record, theirs: Record) -> list[np.ndarray]:
+    return [np.mean(record["sampled"], axis=1) for record in (ours, theirs)]
+
+
+def at_equal_time(ours: Record, theirs: Record) -> list[np.ndarray]:
+    """Training returns in the last tenth of the CPU time that the quicker method's run takes."""
+    seconds = min(x["cpu_microseconds_a_step"] * x["env_steps"] for x in (ours, theirs))
+    scores = []
+    for record in (ours, theirs):
+        ends = np.array([0.9, 1]) * seconds / record["cpu_microseconds_a_step"]
+        scores.append(np.array([curve.means(ends)[1] for curve in _curves(record)]))
+    return scores
+
+
+Score = Callable[[Record, Record], list[np.ndarray]]
+COMPARISONS: list[tuple[str, str, Score]] = [
+    ("mappo", "final", finals),
+    ("mappo", "area", areas),
+    ("mappo", "at equal CPU time", at_equal_time),
+    ("shared-replay", "final", finals),
+    ("shared-replay", "area", areas),
+    ("own-replay", "final", finals),
+    ("own-replay", "area", areas),
+]
+
+
+def overall_row(results: Results, other: str, name: str, score: Score) -> list[str] | None:
+    """Over the robots that both methods have run, each scaled from its worst seed to its best."""
+    both = (results.get((task, STEPS), {}) for task in ROBOTS)
+    pairs = [score(x[OURS], x[other]) for x in both if OURS in x and other in x]
+    if not pairs:
+        return None
+    ours, theirs = [], []
+    for a, b in pairs:
+        low, span = min(a.min(), b.min()), np.ptp(np.concatenate([a, b])) or 1
+        ours.append((a - low) / span)
+        theirs.append((b - low) / span)
+    gains = [statistics.difference_interval(*pair) for pair in pairs]
+    better, worse = sum(x.low > 0 for x in gains), sum(x.high < 0 for x in gains)
+    gain = statistics.interquartile_gain(ours, theirs)
+    return [
+        f"`{other}`",
+        name,
+        f"{better} / {worse} of {len(pairs)}",
+        interval_text(gain, "+").replace("-", "−") + _mark(gain),
+        interval_text(statistics.probability_of_improvement(ours, theirs)),
+    ]
+
+
+def with_tables(page: str, results: Results) -> str:
+    header = ["Task", "Seeds × steps", *(f"`{method}`" for method in METHODS), "µs a step"]
+    page = with_rows(page, header, [task_row(*key, found) for key, found in results.items()])
+    header = [f"`{OURS}` against", "Score", "Better / worse on", "Gain in IQM", "P(better)"]
+    rows = (overall_row(results, *each) for each in COMPARISONS)
+    return with_rows(page, header, list(filter(None, rows)))
+
+
+def publish() -> None:
+    results = load()
+    write_atomically(PAGE, with_tables(PAGE.read_text("utf-8"), results))
+    panels = [
+        ("episode_return", [_series(task, m, found[m]) for m in METHODS if m in found])
+        for (task, steps), found in results.items()
+        if task in ROBOTS and steps == STEPS
+    ]
+    if panels:
+        plot_curves(panels, FIGURE)
+
+
+def _mark(gain: Estimate) -> str:
+    return (" ▲" if gain.value > 0 else " ▼") * gain.excludes(0)
+
+
+def _curves(record: Record) -> list[Curve]:
+    values = np.array(record["sampled"], float)
+    steps = np.linspace(0, record["env_steps"], values.shape[1] + 1)[1:]
+    return [Curve(steps, each) for each in values]
+
+
+def _series(task: str, method: str, record: Record) -> Series:
+    played = zip(record["seeds"], _curves(record), strict=True)
+    seeds = [Seed(seed, {"episode_return": curve}, {}) for seed, curve in played]
+    return Series(task, method, record["config"], seeds, [], None)

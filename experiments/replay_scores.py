@@ -1,0 +1,44 @@
+"""Train cora-replay, its two controls and MAPPO on continuous control, for docs/results.md.
+
+Each result replaces its file in docs/results/, from which the tables and the figure are made.
+"""
+
+import numpy as np
+
+from cora_jax.report.results import load_results
+from cora_jax.run.train import Run
+from cora_jax.store.folder import RunFolder
+from experiments.records import Record, file_stem, record_of, run_if_possible, write_record
+from experiments.replay_report import DATA, METHODS, STEPS, TASKS, publish
+from experiments.study import Study, run_script
+
+EPISODES = 16
+CURVE_POINTS = 20
+
+
+def progress_of(run: Run) -> Record:
+    """The training curves, and the CPU time that a step takes."""
+    (series,) = load_results([run.folder])
+    ends = np.linspace(0, series.env_steps, CURVE_POINTS + 1)[1:]
+    times = np.genfromtxt(RunFolder(run.folder).times, delimiter=",", names=True, ndmin=1)
+    steps, seconds = (np.diff(times[x], prepend=0) for x in ("env_steps", "train_cpu_seconds"))
+    return {
+        "sampled": series.means("episode_return", ends).round(2).tolist(),
+        # The median, since the evaluation compiles beside the first updates.
+        "cpu_microseconds_a_step": round(1e6 * np.median(seconds / steps) / len(series.seeds), 1),
+    }
+
+
+def main() -> None:
+    study = Study.from_flags("replay_scores", __doc__, TASKS, METHODS, seeds=5)
+    DATA.mkdir(exist_ok=True)
+    for task in study.tasks:
+        for method in study.methods:
+            stem = file_stem(task, method, str(study.steps or STEPS))
+            if run := run_if_possible(study, task, method, stem, EPISODES, STEPS):
+                write_record(DATA / f"{stem}.json", record_of(run) | progress_of(run))
+                publish()
+
+
+if __name__ == "__main__":
+    run_script(main)

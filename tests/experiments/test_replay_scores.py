@@ -1,0 +1,59 @@
+import json
+
+import numpy as np
+import pytest
+
+from cora_jax.config.defaults import default_settings
+from experiments import replay_report
+from experiments.records import record_of, run_if_possible, write_record
+from experiments.replay_report import OURS, ROBOTS, STEPS, at_equal_time, finals, overall_row
+from experiments.replay_scores import CURVE_POINTS, progress_of
+from experiments.study import Study
+
+
+def record(final=(0, 0), microseconds=100):
+    """Its training return is the number of the tenth that the run is in."""
+    return {
+        "env_steps": 1_000,
+        "final": list(final),
+        "sampled": [list(range(1, 11))] * 2,
+        "cpu_microseconds_a_step": microseconds,
+    }
+
+
+def test_at_equal_time_the_slower_method_is_read_earlier():
+    slow, quick = at_equal_time(record(microseconds=200), record(microseconds=100))
+    assert slow == pytest.approx([5, 5]) and quick == pytest.approx([10, 10])
+
+
+def test_the_overall_row_counts_clear_wins_and_losses_on_the_robots_alone():
+    low, high, wide = np.array([0, 1, 2]), np.array([98, 99, 100]), np.array([0, 50, 100])
+    scores = {ROBOTS[0]: (high, low), ROBOTS[1]: (1_000 * high, 1_000 * low)}
+    scores |= {ROBOTS[2]: (low, high), ROBOTS[3]: (wide, wide), "vmas/navigation": (low, high)}
+    results = {(t, STEPS): {OURS: record(a), "mappo": record(b)} for t, (a, b) in scores.items()}
+    row = overall_row(results, "mappo", "final", finals)
+    assert row[2] == "2 / 1 of 4" and row[3].startswith("+") and row[4].startswith("0.625")
+    assert overall_row(results, "own-replay", "final", finals) is None
+
+
+def test_a_run_becomes_a_row(tmp_path):
+    study, task = Study(tmp_path, [], [], 2, 0, 1_600), "differential agents=3"
+    run = run_if_possible(study, task, "mappo", "run", episodes=2)
+    kept = record_of(run) | progress_of(run)
+    assert np.shape(kept["sampled"]) == (2, CURVE_POINTS) and kept["cpu_microseconds_a_step"] > 0
+    write_record(tmp_path / "mappo.json", kept)
+    ((key, found),) = replay_report.load(tmp_path).items()
+    row = replay_report.task_row(*key, found)
+    assert row[:3] == [f"`{task}`", "2 × 1k", "not run"]
+    assert row[3].startswith(f"{np.mean(kept['final']):.2f} ± ")
+
+
+def test_the_page_shows_the_data_which_is_of_todays_defaults():
+    page, results = replay_report.PAGE.read_text("utf-8"), replay_report.load()
+    assert results and replay_report.with_tables(page, results) == page
+    for file in replay_report.DATA.glob("*.json"):
+        kept = json.loads(file.read_text("utf-8"))
+        config = kept["config"]
+        defaults = vars(default_settings(config["env"], config["algo"], None))
+        assert {name: config.get(name, x) for name, x in defaults.items()} == defaults
+        assert max(kept["seeds"]) < 100  # Those from 100 are for tuning.
