@@ -35,7 +35,7 @@ def load(folder: Path = DATA) -> Results:
     for file in sorted(folder.glob("*.json")):
         record = json.loads(file.read_text("utf-8"))
         config = record["config"]
-        options = [f"{name}={json.dumps(x)}" for name, x in config["env_options"].items()]
+        options = [f"{name}={x}" for name, x in config["env_options"].items()]
         found[" ".join([config["env"], *options]), config["steps"]][config["algo"]] = record
     places = {task: place for place, task in enumerate(TASKS)}
     return {key: found[key] for key in sorted(found, key=lambda k: (k[1], places.get(k[0], 99)))}
