@@ -29,6 +29,7 @@ RANGES: dict[str, tuple[float, float]] = {
     "anneal": (0, 1),
     "entity_size": (0, 1_024),
     "min_std": (0, 10),
+    "squash_leak": (0, 1),
     "buffer_size": (1, 10**9),
     "replay_steps": (1, 4_096),
     "replay_batch": (1, 65_536),
@@ -119,6 +120,8 @@ class Settings:
     """A Gaussian policy's standard deviation stays above this; at most `initial_std` / 2."""
     squash_mean: bool = False
     """Keep a Gaussian policy's mean within the actions' bounds, by tanh."""
+    squash_leak: float = 0.0
+    """The least slope that tanh has for a gradient that moves the mean away from its bound."""
     buffer_size: int = 100_000
     """For the replay methods: the latest steps that are kept."""
     replay_steps: int = 16

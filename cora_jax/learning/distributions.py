@@ -1,6 +1,7 @@
 """The agents' action distributions. Arrays are [..., agent, action_size]."""
 
 import math
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -100,3 +101,20 @@ class Gaussian(NamedTuple):
 
 
 ActionDistribution = Categorical | Gaussian
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1,))
+def leaky_tanh(x: Array, leak: float) -> Array:
+    """tanh, whose slope is at least `leak` where descent leads back towards 0.
+
+    A young critic can drive a mean so far into tanh's flat end that no gradient brings it back.
+    """
+    return jnp.tanh(x)
+
+
+def _leaky_gradient(leak: float, squashed: Array, gradient: Array) -> tuple[Array]:
+    slope = 1 - squashed * squashed
+    return (gradient * jnp.where(gradient * squashed > 0, jnp.maximum(slope, leak), slope),)
+
+
+leaky_tanh.defvjp(lambda x, _: (jnp.tanh(x),) * 2, _leaky_gradient)

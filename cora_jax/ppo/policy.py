@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cora_envs.protocol import EnvSpec
-from cora_jax.learning.distributions import ActionDistribution, Categorical, Gaussian
+from cora_jax.learning.distributions import ActionDistribution, Categorical, Gaussian, leaky_tanh
 from cora_jax.learning.entity_features import observed_entities
 from cora_jax.learning.entity_tower import EntityTower
 from cora_jax.learning.layers import Tower
@@ -124,5 +124,8 @@ class Policy:
             return Categorical.masked(outputs, action_mask)
         # A policy that has converged would otherwise shrink its spread until ratios overflow.
         std = jnp.exp(jnp.maximum(actor["log_std"], -5.0))
-        mean = jnp.tanh(outputs) if self.settings.squash_mean else outputs
+        mean = outputs
+        if self.settings.squash_mean:
+            leak = self.settings.squash_leak
+            mean = leaky_tanh(outputs, leak) if leak else jnp.tanh(outputs)
         return Gaussian(mean, jnp.broadcast_to(std + self._min_std, mean.shape), action_mask)

@@ -121,6 +121,22 @@ def test_each_split_gives_the_true_credits_of_an_additive_game():
     assert metrics["explained_variance"][-10:].mean() > 0.95
 
 
+@pytest.mark.parametrize(("leak", "end"), [(0.0, -1), (0.03, 1)])
+def test_a_leak_brings_back_a_mean_that_is_stuck_at_the_wrong_bound(leak, end):
+    squashed = {"squash_mean": True, "squash_leak": leak, "unit_free": True, "actor_lr": 0.02}
+    squashed |= {"share_parameters": False, "credit_lr": 0.01, "anneal": 1}
+    trainer, state = start(Levers(), "cora-replay", replay_batch=64, hidden_size=16, **squashed)
+    output = state.policy.actors["tower"]["params"]["output"]
+    output["bias"] = jnp.full_like(output["bias"], -12)
+
+    @jax.jit
+    def mean(state):
+        state = jax.lax.scan(trainer.update, state, jnp.linspace(0, 1, 400))[0]
+        return trainer.collect(KEY, state)[1].distribution.mean[0, 0, :2, 0]
+
+    np.testing.assert_allclose(mean(state), [end, -1], atol=0.05)
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"), [({"recurrent": True}, "recurrent"), ({"buffer_size": 35}, "buffer_size")]
 )

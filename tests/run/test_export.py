@@ -52,6 +52,7 @@ def test_a_released_run_gives_its_recorded_actions(name, flags, tmp_path):
     [
         ("smax/3m", {}, {"recurrent": True}),
         ("mpe", {"continuous": True}, {"share_parameters": False, "squash_mean": True}),
+        ("mpe", {"continuous": True}, {"squash_mean": True, "squash_leak": 0.03}),
     ],
 )
 def test_entity_networks_act_as_in_jax(task, options, settings):
