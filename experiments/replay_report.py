@@ -18,8 +18,10 @@ from experiments.records import Record, with_rows
 
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 DATA = PAGE.with_suffix("")
+TIMES = DATA / "times"
 FIGURE = PAGE.parent / "figures" / "replay_scores.png"
 OURS = "cora-replay"
+COST = "cpu_microseconds_a_step"
 METHODS = (OURS, "mappo", "shared-replay", "own-replay")
 STEPS = 200_000
 ROBOTS = [f"{family}/{name}" for family in ("mabrax", "mamujoco") for name in sorted(ROBOT_NAMES)]
@@ -31,12 +33,17 @@ Results = dict[tuple[str, int], dict[str, Record]]
 
 
 def load(folder: Path = DATA) -> Results:
+    """Each record gains its method's time a step, or None where that is not measured."""
+    timed = (json.loads(file.read_text("utf-8")) for file in (folder / TIMES.name).glob("*.json"))
+    times = {record["task"]: record[COST] for record in timed}
     found: Results = defaultdict(dict)
     for file in sorted(folder.glob("*.json")):
         record = json.loads(file.read_text("utf-8"))
         config = record["config"]
         options = [f"{name}={x}" for name, x in config["env_options"].items()]
-        found[" ".join([config["env"], *options]), config["steps"]][config["algo"]] = record
+        task = " ".join([config["env"], *options])
+        record[COST] = times.get(task, {}).get(config["algo"])
+        found[task, config["steps"]][config["algo"]] = record
     places = {task: place for place, task in enumerate(TASKS)}
     return {key: found[key] for key in sorted(found, key=lambda k: (k[1], places.get(k[0], 99)))}
 
@@ -54,10 +61,11 @@ def task_row(task: str, steps: int, records: dict[str, Record]) -> list[str]:
         cells.append(f"{mean.value:,.{digits}f} ± {mean.high - mean.value:,.{digits}f}")
         if method != OURS and OURS in records:
             cells[-1] += _mark(statistics.difference_interval(final, records[OURS]["final"]))
-    costs = [f"{records[m]['cpu_microseconds_a_step']:.0f}" for m in METHODS[:2] if m in records]
+    costs = [records.get(method, {}).get(COST) for method in METHODS[:2]]
+    ratio = f"{costs[0] / costs[1]:.1f}" if costs[0] and costs[1] else ""
     seeds = min(len(record["seeds"]) for record in records.values())
     cells = [cell.replace("-", "−") for cell in cells]
-    return [f"`{task}`", f"{seeds} × {steps // 1000:,}k", *cells, " / ".join(costs)]
+    return [f"`{task}`", f"{seeds} × {steps // 1000:,}k", *cells, ratio]
 
 
 def finals(ours: Record, theirs: Record) -> list[np.ndarray]:
@@ -70,10 +78,12 @@ def areas(ours: Record, theirs: Record) -> list[np.ndarray]:
 
 def at_equal_time(ours: Record, theirs: Record) -> list[np.ndarray]:
     """Training returns in the last tenth of the CPU time that the quicker method's run takes."""
-    seconds = min(x["cpu_microseconds_a_step"] * x["env_steps"] for x in (ours, theirs))
+    if not (ours[COST] and theirs[COST]):
+        return []
+    seconds = min(x[COST] * x["env_steps"] for x in (ours, theirs))
     scores = []
     for record in (ours, theirs):
-        ends = np.array([0.9, 1]) * seconds / record["cpu_microseconds_a_step"]
+        ends = np.array([0.9, 1]) * seconds / record[COST]
         scores.append(np.array([curve.means(ends)[1] for curve in _curves(record)]))
     return scores
 
@@ -94,7 +104,7 @@ def overall_row(results: Results, other: str, name: str, score: Score) -> list[s
     """Over the robots that both methods have run, each scaled from its worst seed to its best."""
     both = (results.get((task, STEPS), {}) for task in ROBOTS)
     pairs = [score(x[OURS], x[other]) for x in both if OURS in x and other in x]
-    if not pairs:
+    if not (pairs := [pair for pair in pairs if pair]):
         return None
     ours, theirs = [], []
     for a, b in pairs:
@@ -114,7 +124,7 @@ def overall_row(results: Results, other: str, name: str, score: Score) -> list[s
 
 
 def with_tables(page: str, results: Results) -> str:
-    header = ["Task", "Seeds × steps", *(f"`{method}`" for method in METHODS), "µs a step"]
+    header = ["Task", "Seeds × steps", *(f"`{method}`" for method in METHODS), "Time ratio"]
     page = with_rows(page, header, [task_row(*key, found) for key, found in results.items()])
     header = [f"`{OURS}` against", "Score", "Better / worse on", "Gain in IQM", "P(better)"]
     rows = (overall_row(results, *each) for each in COMPARISONS)

@@ -7,7 +7,6 @@ import numpy as np
 
 from cora_jax.report.results import load_results
 from cora_jax.run.train import Run
-from cora_jax.store.folder import RunFolder
 from experiments.records import Record, file_stem, record_of, run_if_possible, write_record
 from experiments.replay_report import DATA, METHODS, STEPS, TASKS, publish
 from experiments.study import Study, run_script
@@ -17,16 +16,9 @@ CURVE_POINTS = 20
 
 
 def progress_of(run: Run) -> Record:
-    """The training curves, and the CPU time that a step takes."""
     (series,) = load_results([run.folder])
     ends = np.linspace(0, series.env_steps, CURVE_POINTS + 1)[1:]
-    times = np.genfromtxt(RunFolder(run.folder).times, delimiter=",", names=True, ndmin=1)
-    steps, seconds = (np.diff(times[x], prepend=0) for x in ("env_steps", "train_cpu_seconds"))
-    return {
-        "sampled": series.means("episode_return", ends).round(2).tolist(),
-        # The median, since the evaluation compiles beside the first updates.
-        "cpu_microseconds_a_step": round(1e6 * np.median(seconds / steps) / len(series.seeds), 1),
-    }
+    return {"sampled": series.means("episode_return", ends).round(2).tolist()}
 
 
 def main() -> None:

@@ -8,6 +8,7 @@ from experiments import replay_report
 from experiments.records import record_of, run_if_possible, write_record
 from experiments.replay_report import OURS, ROBOTS, STEPS, at_equal_time, finals, overall_row
 from experiments.replay_scores import CURVE_POINTS, progress_of
+from experiments.replay_times import time_in_turn
 from experiments.study import Study
 
 
@@ -40,12 +41,32 @@ def test_a_run_becomes_a_row(tmp_path):
     study, task = Study(tmp_path, [], [], 2, 0, 1_600), "differential agents=3"
     run = run_if_possible(study, task, "mappo", "run", episodes=2)
     kept = record_of(run) | progress_of(run)
-    assert np.shape(kept["sampled"]) == (2, CURVE_POINTS) and kept["cpu_microseconds_a_step"] > 0
+    assert np.shape(kept["sampled"]) == (2, CURVE_POINTS)
     write_record(tmp_path / "mappo.json", kept)
     ((key, found),) = replay_report.load(tmp_path).items()
     row = replay_report.task_row(*key, found)
     assert row[:3] == [f"`{task}`", "2 × 1k", "not run"]
     assert row[3].startswith(f"{np.mean(kept['final']):.2f} ± ")
+
+
+def test_only_times_that_were_taken_together_are_compared(tmp_path):
+    for method, own_time in ((OURS, 900), ("mappo", 100)):
+        config = {"env": ROBOTS[0], "env_options": {}, "steps": STEPS, "algo": method}
+        kept = record((1, 2), own_time) | {"config": config, "seeds": [0, 1]}
+        write_record(tmp_path / f"{method}.json", kept)
+    assert overall_row(replay_report.load(tmp_path), "mappo", "", at_equal_time) is None
+
+    (tmp_path / "times").mkdir()
+    times = {"task": ROBOTS[0], "cpu_microseconds_a_step": {OURS: 30, "mappo": 20}}
+    write_record(tmp_path / "times" / "robot.json", times)
+    ((key, found),) = replay_report.load(tmp_path).items()
+    assert replay_report.task_row(*key, found)[-1] == "1.5"
+
+
+@pytest.mark.slow
+def test_both_methods_are_timed():
+    times = time_in_turn("differential", rounds=1)
+    assert list(times) == [OURS, "mappo"] and min(times.values()) > 0
 
 
 def test_the_page_shows_the_data_which_is_of_todays_defaults():
