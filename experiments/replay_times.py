@@ -23,6 +23,8 @@ from experiments.study import run_script
 
 SEEDS = 5
 ROUNDS = 7
+BRIDGED_WARM_UP = 16_384
+"""Steps. A new policy falls at once, and outside JAX all those resets would count as time."""
 
 
 def microseconds_a_step(bench: Bench) -> float:
@@ -46,7 +48,8 @@ def time_in_turn(task: str, rounds: int = ROUNDS) -> dict[str, float]:
             stack.callback(stretch.close)
             benches[method] = Bench(stretch.trainer, SEEDS, stretch.placement)
         for bench in benches.values():
-            bench.warm_up()
+            steps = bench.settings.num_envs * bench.settings.rollout_steps
+            bench.warm_up(max(1, BRIDGED_WARM_UP // steps) if stretch.bridged else 1)
         turns = [{m: microseconds_a_step(b) for m, b in benches.items()} for _ in range(rounds)]
     return {m: round(statistics.median(turn[m] for turn in turns), 1) for m in benches}
 

@@ -26,9 +26,9 @@ class Bench:
         placement = placement or cache_friendly(Placement.over_devices(seeds), scratch)
         self.program = CompiledUpdates(trainer, placement)
 
-    def warm_up(self) -> None:
+    def warm_up(self, updates: int = 1) -> None:
         state = self.program.init(range(self.seeds), [self.settings.hyper] * self.seeds)
-        self._state = self.program.advance(state, 1)[0]
+        self._state = self.program.advance(state, updates)[0]
 
     def update_seconds(self) -> float:
         """Trains on for a second or more, and gives the wall-clock time of one update."""
