@@ -13,9 +13,8 @@ from cora_jax import Config
 from cora_jax.config.plan import Plan
 from cora_jax.devices.hosts import start_jax
 from cora_jax.run.progress import Display
-from cora_jax.run.stopwatch import Stopwatch
+from cora_jax.run.stopwatch import read_clocks
 from cora_jax.run.stretch import Stretch
-from cora_jax.store.timing import Timing
 from experiments.benchmarks.programs import Bench
 from experiments.records import file_stem, write_record
 from experiments.replay_report import COST, METHODS, ROBOTS, TIMES, publish
@@ -27,31 +26,28 @@ BRIDGED_WARM_UP = 16_384
 """Steps. A new policy falls at once, and outside JAX all those resets would count as time."""
 
 
-def microseconds_a_step(bench: Bench) -> float:
+def microseconds_a_step(bench: Bench, plan: Plan) -> float:
     """CPU time, a bridge's workers included."""
-    timing = Timing()
-    watch = Stopwatch(timing, with_workers=True)
+    wall, cpu = read_clocks(with_workers=True)
     seconds = bench.update_seconds()
-    watch.lap("train")
-    assert timing.cpu_seconds
-    cores = timing.cpu_seconds["train"] / timing.train_seconds
-    steps = bench.seeds * bench.settings.num_envs * bench.settings.rollout_steps
-    return 1e6 * seconds * cores / steps
+    wall_after, cpu_after = read_clocks(with_workers=True)
+    cores = (cpu_after - cpu) / (wall_after - wall)
+    return 1e6 * seconds * cores / (plan.seeds * plan.update_steps)
 
 
 def time_in_turn(task: str, rounds: int = ROUNDS) -> dict[str, float]:
+    plans = {m: Plan.resolve(Config(env=task, algo=m, seeds=SEEDS)) for m in METHODS[:2]}
     with contextlib.ExitStack() as stack:
         benches = {}
-        for method in METHODS[:2]:
-            plan = Plan.resolve(Config(env=task, algo=method, seeds=SEEDS))
+        for method, plan in plans.items():
             stretch = Stretch(plan, make(task), method, Display(True))
             stack.callback(stretch.close)
-            benches[method] = Bench(stretch.trainer, SEEDS, stretch.placement)
-        for bench in benches.values():
-            steps = bench.settings.num_envs * bench.settings.rollout_steps
-            bench.warm_up(max(1, BRIDGED_WARM_UP // steps) if stretch.bridged else 1)
-        turns = [{m: microseconds_a_step(b) for m, b in benches.items()} for _ in range(rounds)]
-    return {m: round(statistics.median(turn[m] for turn in turns), 1) for m in benches}
+            benches[method] = bench = Bench(stretch.trainer, SEEDS, stretch.placement)
+            bench.warm_up(max(1, BRIDGED_WARM_UP // plan.update_steps) if stretch.bridged else 1)
+        turns = [
+            {m: microseconds_a_step(benches[m], plans[m]) for m in plans} for _ in range(rounds)
+        ]
+    return {m: round(statistics.median(turn[m] for turn in turns), 1) for m in plans}
 
 
 def main() -> None:

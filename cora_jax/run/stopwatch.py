@@ -11,16 +11,18 @@ from cora_jax.store.timing import Phase, Timing
 class Stopwatch:
     def __init__(self, timing: Timing, with_workers: bool) -> None:
         self.timing, self._with_workers = timing, with_workers
-        self._last = self._read()
+        self._last = read_clocks(with_workers)
 
     def lap(self, phase: Phase) -> None:
         """Charge `phase` with the time since the last lap."""
-        last, self._last = self._last, self._read()
+        last, self._last = self._last, read_clocks(self._with_workers)
         self.timing.add(phase, self._last[0] - last[0], self._last[1] - last[1])
 
-    def _read(self) -> tuple[float, float]:
-        workers = _cpu_seconds_of_descendants() if self._with_workers else 0.0
-        return time.monotonic(), time.process_time() + workers
+
+def read_clocks(with_workers: bool) -> tuple[float, float]:
+    """Wall and CPU seconds."""
+    workers = _cpu_seconds_of_descendants() if with_workers else 0.0
+    return time.monotonic(), time.process_time() + workers
 
 
 def _cpu_seconds_of_descendants() -> float:
