@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import cora_jax
+from cora_jax.run import process
 from tests.tiny import UPDATE, tiny
 
 # Set before JAX loads, and inherited by the processes that tests start.
@@ -18,6 +19,12 @@ _QUICKLY = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_pass
 if metadata.version("jaxlib").startswith("0.10."):
     _QUICKLY += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICKLY)
+
+
+@pytest.fixture(autouse=True)
+def _as_a_library(monkeypatch):
+    """A test that runs a script takes the process for the command, which must not outlast it."""
+    monkeypatch.setattr(process, "_owned", False)
 
 
 @pytest.fixture(scope="session")
