@@ -130,6 +130,8 @@ class Settings:
     """For the replay methods: stored steps in a minibatch, the critics' or the actors'."""
     muon: bool = False
     """Train the weight matrices of V, or of the replay critics, by Muon instead of Adam."""
+    ignore_contacts: bool = False
+    """Hide the contact forces from flat networks, on a task that marks any: MaMuJoCo's Ant."""
 
     def __post_init__(self) -> None:
         for name, (low, high) in RANGES.items():

@@ -12,7 +12,7 @@ from cora_jax.settings import Settings
 
 NETWORK_SETTINGS = (
     *("hidden_size", "entity_size", "recurrent", "share_parameters"),
-    *("normalize_obs", "unit_free", "squash_mean"),
+    *("normalize_obs", "unit_free", "squash_mean", "ignore_contacts"),
 )
 """Those that saved actors' weights depend on."""
 
@@ -156,7 +156,7 @@ def _robot_values(env_name: str, replays: bool) -> dict[str, Any]:
         on_policy = {"actor_lr": 5e-4, "critic_lr": 3e-3, "muon": False}
         values |= {"gamma": 0.97, "gae_lambda": 0.7} if replays else on_policy
     if env_name.startswith("mamujoco/ant"):  # Its rare contact forces would be magnified.
-        values["normalize_obs"] = False
+        values |= {"ignore_contacts": True} if replays else {"normalize_obs": False}
     return values
 
 

@@ -10,6 +10,7 @@ from cora_envs.protocol import EnvSpec
 from cora_jax.learning.distributions import ActionDistribution, Categorical, Gaussian, leaky_tanh
 from cora_jax.learning.entity_features import observed_entities
 from cora_jax.learning.entity_tower import EntityTower
+from cora_jax.learning.inputs import obs_inputs, shown_obs
 from cora_jax.learning.layers import Tower
 from cora_jax.learning.moments import Moments, moments_kind
 from cora_jax.settings import Settings
@@ -50,6 +51,7 @@ class Policy:
         if self.entities:
             by_entity = self.entities.track(params.entity_moments, obs, alive)
             params = params._replace(entity_moments=by_entity)
+        obs = shown_obs(self.spec, self.settings, obs)  # Agents may share these statistics.
         return params._replace(obs_moments=params.obs_moments.update(obs, alive))
 
     def initial_memory(self, batch_shape: tuple[int, ...]) -> Array:
@@ -64,8 +66,7 @@ class Policy:
 
     def flat_inputs(self, params: PolicyParams, obs: Array) -> Array:
         """Normalised observations [..., agent, obs_size], each followed by the agent's id."""
-        if self.settings.normalize_obs:
-            obs = params.obs_moments.normalize_input(obs)
+        obs = obs_inputs(self.spec, self.settings, params.obs_moments, obs)
         n = self.spec.num_agents
         ids = jnp.broadcast_to(jnp.eye(n, dtype=obs.dtype), (*obs.shape[:-1], n))
         return jnp.concatenate([obs, ids], axis=-1)

@@ -13,6 +13,7 @@ from cora_jax.credit.rule import Experience
 from cora_jax.learning.buffer import Buffer
 from cora_jax.learning.distributions import ActionDistribution
 from cora_jax.learning.fit import Metrics, Schedule
+from cora_jax.learning.inputs import state_inputs
 from cora_jax.learning.moments import Moments, divided, moments_kind
 from cora_jax.learning.returns import discounted_sums
 from cora_jax.learning.twin_q import TwinQ, Twins
@@ -203,8 +204,7 @@ class ReplayCritic:
         return self.policy.step(actors, memory, steps.obs, steps.action_mask)[1]
 
     def _normalized(self, critic: ReplayState, states: Array) -> Array:
-        normalizes = self.settings.normalize_obs
-        return critic.state_moments.normalize_input(states) if normalizes else states
+        return state_inputs(self.spec, self.settings, critic.state_moments, states)
 
 
 def _encoded(policy: ActionDistribution, actions: Array, alive: Array) -> Array:

@@ -9,6 +9,7 @@ from cora_jax.credit.rule import Experience
 from cora_jax.learning.entity_features import state_entities
 from cora_jax.learning.entity_tower import EntityTower
 from cora_jax.learning.fit import Learner, Metrics, Schedule, fit, replayed_memory
+from cora_jax.learning.inputs import state_inputs
 from cora_jax.learning.layers import Tower, forget
 from cora_jax.learning.moments import Moments, moments_kind
 from cora_jax.learning.returns import discounted_sums, one_step_targets
@@ -150,8 +151,7 @@ class ValueCritic:
         return critic._replace(learner=learner, memory=memory, return_moments=moments), metrics
 
     def _normalized(self, critic: ValueState, states: Array) -> Array:
-        normalizes = self.settings.normalize_obs
-        return critic.state_moments.normalize_input(states) if normalizes else states
+        return state_inputs(self.spec, self.settings, critic.state_moments, states)
 
     def _viewed(self, states: Array) -> Array:
         return states.reshape(*states.shape[:-1], *self._views, -1)

@@ -50,6 +50,8 @@ def _traits(policy: Policy) -> dict[str, Any]:
         traits["the number of agents"] = spec.num_agents
     if not entities:
         sizes = {"an observation's size": spec.obs_size, "the number of actions": spec.action_size}
+        if policy.settings.ignore_contacts:
+            traits["where the contact forces are"] = spec.obs_contacts
         return traits | sizes
     return traits | {
         "the number of features of the agent and of each kind of entity": entities.sizes,

@@ -32,6 +32,10 @@ class EnvSpec:
     """The best possible episode return, where it is known."""
     entities: Entities | None = None
     """What the observations are made of, for networks that do not depend on the team's size."""
+    obs_contacts: tuple[int, ...] = ()
+    """Where the contact forces are, in the agents' padded observations laid end to end."""
+    state_contacts: tuple[int, ...] = ()
+    """Where they are in the state."""
 
     @property
     def num_agents(self) -> int:

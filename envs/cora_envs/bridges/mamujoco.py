@@ -47,16 +47,20 @@ class Robot(Simulator):
         self._robot = env.single_agent_env
         seen = [env.observation_factorization[name] for name in env.possible_agents]
         motors = [[joint.act_ids for joint in part] for part in env.agent_action_partitions]
+        # Entry 0 is the padding, and the state follows.
+        self._readings = np.zeros(1 + self._robot.observation_space.shape[0], np.float32)
+        self._seen = padded([indices + 1 for indices in seen]).astype(int)
+        state_size = len(self._readings) - 1
+        first_contact = state_size - self._robot.unwrapped.observation_structure.get("cfrc_ext", 0)
         self.spec = EnvSpec(
             obs_sizes=tuple(map(len, seen)),
             action_sizes=tuple(map(len, motors)),
-            state_size=self._robot.observation_space.shape[0],
+            state_size=state_size,
             max_steps=self._robot.spec.max_episode_steps,
             continuous=True,
+            obs_contacts=tuple(np.flatnonzero(self._seen > first_contact).tolist()),
+            state_contacts=tuple(range(first_contact, state_size)),
         )
-        # Entry 0 is the padding, and the state follows.
-        self._readings = np.zeros(1 + self.spec.state_size, np.float32)
-        self._seen = padded([indices + 1 for indices in seen]).astype(int)
         # These robots' agents have equally many motors, each driven in [-1, 1].
         self._motor_order = np.argsort(motors, axis=None)
         # Walker2d's state clips the velocities at 10, but its agents see them whole.

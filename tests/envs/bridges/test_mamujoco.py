@@ -91,3 +91,17 @@ def test_every_robot_is_split_as_mamujoco_splits_it(robot):
         assert list(result[:3]) == outcome
         fastest = max(fastest, np.abs(env.single_agent_env.unwrapped.data.qvel).max())
     assert fastest > 10
+
+
+@pytest.mark.parametrize("robot", OBS_SIZES, ids="_".join)
+def test_the_marked_contacts_are_what_changes_with_the_contact_forces_alone(robot):
+    spec, env = bridge.Robot(*robot).spec, bare(*robot)
+    env.reset(seed=0)
+    before = env.state()
+    env.single_agent_env.unwrapped.data.cfrc_ext[:] = 0.123
+    changed = env.state() != before
+    assert spec.state_contacts == tuple(np.flatnonzero(changed))
+    seen = env.map_global_state_to_local_observations(changed).values()
+    seen = [np.pad(own, (0, spec.obs_size - len(own))) for own in seen]
+    assert spec.obs_contacts == tuple(np.flatnonzero(seen))
+    assert len(spec.state_contacts) == (78 if robot[0] == "Ant" else 0)
