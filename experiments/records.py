@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +22,18 @@ def file_stem(*names: str) -> str:
 
 
 def run_if_possible(
-    study: Study, task: str, method: str, folder: str, episodes: int, steps: int | None = None
+    study: Study,
+    task: str,
+    method: str,
+    folder: str,
+    episodes: int,
+    steps: int | None = None,
+    settings: Mapping[str, Any] | None = None,
 ) -> Run | None:
     """`task` is a name, then options. A run that fails or goes NaN is named and passed over."""
     name, *options = task.split()
     given: Any = {"env_options": assignments("env_options", options), "out": study.out / folder}
+    given["settings"] = dict(settings or {})
     try:
         run = study.run(name, method, steps, eval_episodes=episodes, **given)
         if not all(member.final for member in read_members(RunFolder(run.folder))):

@@ -15,6 +15,12 @@ EPISODES = 16
 CURVE_POINTS = 20
 
 
+def changes(task: str, method: str, steps: int) -> dict[str, int]:
+    """To the defaults. Walker2d stops improving with the default buffer, which suits short runs."""
+    long_walk = task == "mabrax/walker2d_2x3" and steps > STEPS
+    return {"buffer_size": 200_000} if long_walk and method.endswith("-replay") else {}
+
+
 def progress_of(run: Run) -> Record:
     (series,) = load_results([run.folder])
     ends = np.linspace(0, series.env_steps, CURVE_POINTS + 1)[1:]
@@ -23,11 +29,12 @@ def progress_of(run: Run) -> Record:
 
 def main() -> None:
     study = Study.from_flags("replay_scores", __doc__, TASKS, METHODS, seeds=5)
+    steps = study.steps or STEPS
     DATA.mkdir(exist_ok=True)
     for task in study.tasks:
         for method in study.methods:
-            stem = file_stem(task, method, str(study.steps or STEPS))
-            if run := run_if_possible(study, task, method, stem, EPISODES, STEPS):
+            stem, settings = file_stem(task, method, str(steps)), changes(task, method, steps)
+            if run := run_if_possible(study, task, method, stem, EPISODES, steps, settings):
                 write_record(DATA / f"{stem}.json", record_of(run) | progress_of(run))
                 publish()
 

@@ -7,7 +7,7 @@ from cora_jax.config.defaults import default_settings
 from experiments import replay_report
 from experiments.records import record_of, run_if_possible, write_record
 from experiments.replay_report import OURS, ROBOTS, STEPS, at_equal_time, finals, overall_row
-from experiments.replay_scores import CURVE_POINTS, progress_of
+from experiments.replay_scores import CURVE_POINTS, changes, progress_of
 from experiments.replay_times import time_in_turn
 from experiments.study import Study
 
@@ -76,5 +76,6 @@ def test_the_page_shows_the_data_which_is_of_todays_defaults():
         kept = json.loads(file.read_text("utf-8"))
         config = kept["config"]
         defaults = vars(default_settings(config["env"], config["algo"], None))
+        defaults |= changes(config["env"], config["algo"], config["steps"])
         assert {name: config.get(name, x) for name, x in defaults.items()} == defaults
         assert max(kept["seeds"]) < 100  # Those from 100 are for tuning.
