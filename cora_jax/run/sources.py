@@ -37,8 +37,9 @@ def build_env(source: Any, plan: Plan, folder: RunFolder | None = None) -> Env |
         if not plan.settings.entity_size:  # Flat networks do not mind what a task declares.
             stored = replace(stored, entities=env.spec.entities)
         if not plan.settings.ignore_contacts:
-            contacts = env.spec.obs_contacts, env.spec.state_contacts
-            stored = replace(stored, obs_contacts=contacts[0], state_contacts=contacts[1])
+            stored = replace(
+                stored, obs_contacts=env.spec.obs_contacts, state_contacts=env.spec.state_contacts
+            )
         if stored != env.spec:
             raise UsageError(
                 f"{folder.path} was trained on {stored}, but the env is now {env.spec}."

@@ -47,10 +47,10 @@ class Robot(Simulator):
         self._robot = env.single_agent_env
         seen = [env.observation_factorization[name] for name in env.possible_agents]
         motors = [[joint.act_ids for joint in part] for part in env.agent_action_partitions]
+        state_size = self._robot.observation_space.shape[0]
         # Entry 0 is the padding, and the state follows.
-        self._readings = np.zeros(1 + self._robot.observation_space.shape[0], np.float32)
+        self._readings = np.zeros(1 + state_size, np.float32)
         self._seen = padded([indices + 1 for indices in seen]).astype(int)
-        state_size = len(self._readings) - 1
         first_contact = state_size - self._robot.unwrapped.observation_structure.get("cfrc_ext", 0)
         self.spec = EnvSpec(
             obs_sizes=tuple(map(len, seen)),
