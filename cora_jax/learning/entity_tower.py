@@ -10,15 +10,41 @@ from cora_jax.learning.entity_features import EntityFeatures
 from cora_jax.learning.layers import Tower, dense
 
 
-class EntityTower(nn.Module):
-    """Encodes each group with shared weights, and gives their mean and attention to a `Tower`.
+class EntityEncoder(nn.Module):
+    """Encodes each group with shared weights, and sums it up by its mean and by attention."""
+
+    features: EntityFeatures
+    entity_size: int
+
+    def setup(self) -> None:
+        # `visible` is a feature and serves as the bias, so what is not there encodes to 0.
+        groups = self.features.groups
+        self.encoders = [dense(self.entity_size, use_bias=False) for _ in groups]
+        self.scorers = [dense(1, 0.3, use_bias=False) for _ in groups]
+
+    def encode(self, x: Array) -> tuple[Array, list[Array]]:
+        """The summary, and each group's encodings."""
+        own, *tables = self.features.split(x)
+        pooled, encodings = [own[..., 0, :]], []
+        for index, table in enumerate(tables):
+            encodings.append(nn.relu(self.encoders[index](table)))
+            scores = self.scorers[index](table)[..., 0]
+            if self.features.agents and self.features.groups[index].position:
+                scores -= 2 * table[..., 0]  # Attention starts on the nearest.
+            attention = jax.nn.softmax(jnp.where(table[..., -1] > 0, scores, -1e9))
+            weights = jnp.stack([jnp.full_like(attention, 1 / table.shape[-2]), attention], -2)
+            pools = jnp.einsum("...pk,...kd->...pd", weights, encodings[-1])
+            pooled.append(pools.reshape(*x.shape[:-1], -1))
+        return jnp.concatenate(pooled, -1), encodings
+
+
+class EntityTower(EntityEncoder):
+    """Gives the entities' summary to a `Tower`.
 
     The output for an action that is aimed at an entity is a product of the tower's query and that
     entity's encoding, as in Hao et al. (2022). There are `heads` × `outputs` outputs.
     """
 
-    features: EntityFeatures
-    entity_size: int
     width: int
     outputs: int
     recurrent: bool
@@ -41,37 +67,20 @@ class EntityTower(nn.Module):
         }
 
     def setup(self) -> None:
-        # `visible` is a feature and serves as the bias, so what is not there encodes to 0.
-        groups = self.features.groups
-        self.encoders = [dense(self.entity_size, use_bias=False) for _ in groups]
-        self.scorers = [dense(1, 0.3, use_bias=False) for _ in groups]
+        super().setup()
         plain = self.outputs - sum(map(len, self.aimed.values()))
         each = plain + len(self.aimed) * (self.entity_size + 1)
         self.tower = Tower(self.width, self.heads * each, self.recurrent, self.output_gain)
 
     def __call__(self, memory: Array, x: Array) -> tuple[Array, Array]:
-        summary, encodings = self._encode(x)
+        summary, encodings = self.encode(x)
         memory, queries = self.tower(memory, summary)
         return memory, self._answer(queries, encodings)
 
     def unroll(self, memory: Array, xs: Array, ended: Array) -> tuple[Array, Array]:
-        summaries, encodings = self._encode(xs)
+        summaries, encodings = self.encode(xs)
         memories, queries = self.tower.unroll(memory, summaries, ended)
         return memories, self._answer(queries, encodings)
-
-    def _encode(self, x: Array) -> tuple[Array, list[Array]]:
-        own, *tables = self.features.split(x)
-        pooled, encodings = [own[..., 0, :]], []
-        for index, table in enumerate(tables):
-            encodings.append(nn.relu(self.encoders[index](table)))
-            scores = self.scorers[index](table)[..., 0]
-            if self.features.agents and self.features.groups[index].position:
-                scores -= 2 * table[..., 0]  # Attention starts on the nearest.
-            attention = jax.nn.softmax(jnp.where(table[..., -1] > 0, scores, -1e9))
-            weights = jnp.stack([jnp.full_like(attention, 1 / table.shape[-2]), attention], -2)
-            pools = jnp.einsum("...pk,...kd->...pd", weights, encodings[-1])
-            pooled.append(pools.reshape(*x.shape[:-1], -1))
-        return jnp.concatenate(pooled, -1), encodings
 
     def _answer(self, queries: Array, encodings: list[Array]) -> Array:
         if not self.aimed:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from cora_jax.learning.entity_features import EntityFeatures
+from cora_jax.learning.entity_tower import EntityEncoder
 from cora_jax.learning.fit import Learner, Metrics, Schedule, fit
 from cora_jax.learning.layers import dense
 from cora_jax.learning.moments import UnitFreeMoments, divided
@@ -21,17 +23,26 @@ _SLOW_RATE = 0.04
 
 class _Q(nn.Module):
     width: int
+    views: EntityFeatures | None
+    entity_size: int
 
     @nn.compact
     def __call__(self, states: Array, actions: Array) -> Array:
         """`states` [..., size] broadcast against `actions` [..., agent, size]."""
-        actions = actions.reshape(*actions.shape[:-2], -1)
+        if self.views:
+            states = states.reshape(*states.shape[:-1], self.views.agents, -1)
+            states = EntityEncoder(self.views, self.entity_size).encode(states)[0]
+        else:
+            actions = actions.reshape(*actions.shape[:-2], -1)
         x = dense(self.width, 1.0)(states) + dense(self.width, 1.0, use_bias=False)(actions)
         # On a CPU, a learned gain or a third axis would double the cost of the norms.
-        norm, rows = nn.LayerNorm(use_bias=False, use_scale=False), x.reshape(-1, self.width)
-        rows = nn.relu(norm(dense(self.width)(nn.relu(norm(rows)))))
+        norm, batch = nn.LayerNorm(use_bias=False, use_scale=False), x.shape[:-1]
+        rows = nn.relu(norm(x.reshape(-1, self.width)))
+        if self.views:
+            rows, batch = rows.reshape(-1, *x.shape[-2:]).mean(1), batch[:-1]
+        rows = nn.relu(norm(dense(self.width)(rows)))
         head = nn.Dense(1, kernel_init=nn.initializers.normal(0.01), name="head")
-        return head(rows).reshape(x.shape[:-1])
+        return head(rows).reshape(batch)
 
 
 class Twins(NamedTuple):
@@ -45,15 +56,22 @@ class Twins(NamedTuple):
 class TwinQ:
     width: int
     muon: bool = False
+    views: EntityFeatures | None = None
+    """If given, a state is each agent's entities, and the first layer takes one agent at a time."""
+    entity_size: int = 0
+
+    @property
+    def _network(self) -> _Q:
+        return _Q(self.width, self.views, self.entity_size)
 
     def init(self, key: Array, state: Array, actions: Array) -> Twins:
-        params = [_Q(self.width).init(k, state, actions)["params"] for k in jax.random.split(key)]
+        params = [self._network.init(k, state, actions)["params"] for k in jax.random.split(key)]
         learner = Learner.new(params, self.muon)
         return Twins(learner, jax.tree.map(jnp.copy, params), UnitFreeMoments.empty())
 
     def standardised(self, params: Any, states: Array, actions: Array) -> Array:
         """[twin, ...], in the units of `Twins.moments`."""
-        each: list[Any] = [_Q(self.width).apply({"params": p}, states, actions) for p in params]
+        each: list[Any] = [self._network.apply({"params": p}, states, actions) for p in params]
         return jnp.stack(each)
 
     def learn(

@@ -64,11 +64,14 @@ class ReplayCritic:
         seen = (np.zeros((n, spec.obs_size), "f4"), state, actions != 0, np.zeros(n, bool))
         self._example = Step(*seen, actions, np.zeros((), "f4"), state, no, no, no)  # type: ignore
         self.buffer = Buffer(self._example, settings.num_envs, length)
-        self.q = TwinQ(settings.hidden_size, settings.muon)
+        views = policy.entities if spec.entities and spec.entities.state_is_observations else None
+        self.q = TwinQ(settings.hidden_size, settings.muon, views, settings.entity_size)
 
     def init(self, key: Array) -> ReplayState:
+        views = self.q.views
+        inputs = jnp.zeros(views.agents * views.size if views else self.spec.state_size)
         return ReplayState(
-            self.q.init(key, self._example.state, self._example.action),
+            self.q.init(key, inputs, self._example.action),
             self.buffer.init(),
             moments_kind(self.settings.unit_free).empty((self.spec.state_size,)),
         )
@@ -93,7 +96,7 @@ class ReplayCritic:
         pieces = settings.replay_steps * -(-settings.replay_batch // PIECE)
         steps = self.buffer.sample(critic.buffer, piece_key, pieces, PIECE + 1)
         steps, targets = self.returns(next_key, critic, actors, steps, hyper)
-        data = (self._normalized(critic, steps.state), steps.action, targets, steps.written)
+        data = (self._inputs(critic, actors, steps.state), steps.action, targets, steps.written)
         schedule = Schedule(settings.credit_epochs or 1, settings.replay_steps, muon=settings.muon)
         twins, losses = self.q.learn(fit_key, critic.twins, data, schedule, hyper)
         critic = critic._replace(twins=twins)
@@ -123,7 +126,7 @@ class ReplayCritic:
         seen = jax.tree.map(lambda a, b: _choose(cut, a, b), now, later)
         policy = self._policy(actors, seen)
         actions = _encoded(policy, policy.sample(key), seen.alive)
-        states = self._normalized(critic, now.reached_state)
+        states = self._inputs(critic, actors, now.reached_state)
         values = self.q.standardised(critic.twins.slow, states, actions)
         values = critic.twins.moments.denormalize(values.mean(0))
         cut = cut.at[-1].set(True)
@@ -136,7 +139,7 @@ class ReplayCritic:
     ) -> Experience:
         """What the critics make of these actions at these steps."""
         policy, moments = self._policy(actors, steps), critic.twins.moments
-        states = self._normalized(critic, steps.state)
+        states = self._inputs(critic, actors, steps.state)
         # The critics have only seen real actions, and a discrete policy's mean is none.
         instead = policy.mode() if self.spec.continuous else policy.sample(key)
         taken, instead = (_encoded(policy, each, steps.alive) for each in (actions, instead))
@@ -151,7 +154,7 @@ class ReplayCritic:
         nobody, everybody = jnp.unstack(value(extremes), axis=-1)
         return Experience(
             inputs=self.policy.flat_inputs(actors, steps.obs),
-            states=states,
+            states=self._normalized(critic, steps.state),
             alive=steps.alive,
             policy=policy,
             actions=actions,
@@ -190,8 +193,8 @@ class ReplayCritic:
         """How much of a fresh rollout's TD errors the critics put down to the actions."""
         usual = _encoded(policy, policy.mode(), steps.alive)
         following = _choose(steps.ended, usual, jnp.concatenate([usual[1:], usual[-1:]]))
-        states = self._normalized(
-            critic, jnp.stack([steps.state, steps.state, steps.reached_state])
+        states = self._inputs(
+            critic, actors, jnp.stack([steps.state, steps.state, steps.reached_state])
         )
         actions = jnp.stack([steps.action, usual, following])
         values = self.q.standardised(critic.twins.learner.params, states, actions).mean(0)
@@ -202,6 +205,14 @@ class ReplayCritic:
     def _policy(self, actors: PolicyParams, steps: Step) -> ActionDistribution:
         memory = self.policy.initial_memory(steps.ended.shape)
         return self.policy.step(actors, memory, steps.obs, steps.action_mask)[1]
+
+    def _inputs(self, critic: ReplayState, actors: PolicyParams, states: Array) -> Array:
+        """What Q is given. A state that is the agents' observations is read as the actors do."""
+        if not self.q.views:
+            return self._normalized(critic, states)
+        batch = states.shape[:-1]
+        views = states.reshape(*batch, self.spec.num_agents, -1)
+        return self.policy.inputs(actors, views).reshape(*batch, -1)
 
     def _normalized(self, critic: ReplayState, states: Array) -> Array:
         return state_inputs(self.spec, self.settings, critic.state_moments, states)

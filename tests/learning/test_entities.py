@@ -12,6 +12,7 @@ from cora_envs.batch import open_batch
 from cora_envs.entities import faults_of
 from cora_jax.ppo.methods import METHODS
 from cora_jax.ppo.policy import Policy
+from cora_jax.ppo.replay import Step
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.settings import Settings
 from tests.ppo.toy import SMALL
@@ -88,6 +89,30 @@ def test_no_weight_depends_on_the_size_of_a_team():
 
     assert weights("smax/3m") == weights("smax/10m_vs_11m")
     assert weights("mpe/simple_spread") == weights("mpe/simple_spread", agents=6)
+
+
+def test_the_replay_critics_see_the_landmarks_but_not_their_order():
+    trainer = shapes("mpe/simple_spread", "cora-replay", continuous=True)[0]
+    spec, critic = trainer.value.spec, trainer.value
+    obs = jax.random.normal(KEY, (1, 3, spec.obs_size))
+    actions = jax.random.uniform(KEY, (1, 3, spec.action_size))
+
+    @jax.jit
+    def worth(obs):
+        state, alive = trainer.init(KEY, SETTINGS.hyper), jnp.ones((1, 3), bool)
+        twins = state.value.twins._replace(moments=state.value.twins.moments.update(obs.ravel()))
+        actors = critic.policy.track(
+            state.policy, jax.random.normal(KEY, (9, *obs.shape[1:])), True
+        )
+        step = Step(obs, obs.reshape(1, -1), actions > -1, alive, *[alive[:, 0]] * 6)
+        seen = critic.experience(KEY, state.value._replace(twins=twins), actors, step, actions)
+        return seen.worth(np.eye(3))
+
+    usual = worth(obs)
+    assert np.abs(np.diff(usual)).min() > 1e-5
+    landmarks_swapped = obs[..., np.r_[:4, 6:8, 4:6, 8 : spec.obs_size]]
+    np.testing.assert_allclose(worth(landmarks_swapped), usual, atol=1e-6)
+    assert np.abs(worth(obs.at[..., 4].add(1)) - usual).max() > 1e-5
 
 
 @pytest.mark.parametrize("algo", ["cora", "cora-paper", "happo", "cora-replay"])
