@@ -13,12 +13,17 @@ from experiments.study import Study, run_script
 
 EPISODES = 16
 CURVE_POINTS = 20
+_SLOWLY = {"actor_lr": 1e-3, "credit_lr": 3e-3, "buffer_size": 50_000}
+LONG_RUNS: dict[str, dict[str, float]] = {
+    "mabrax/ant_4x2": _SLOWLY,
+    "mabrax/hopper_3x1": _SLOWLY,
+    "mabrax/walker2d_2x3": _SLOWLY | {"buffer_size": 200_000},
+}
 
 
-def changes(task: str, method: str, steps: int) -> dict[str, int]:
-    """To the defaults. Walker2d stops improving with the default buffer, which suits short runs."""
-    long_walk = task == "mabrax/walker2d_2x3" and steps > STEPS
-    return {"buffer_size": 200_000} if long_walk and method.endswith("-replay") else {}
+def changes(task: str, method: str, steps: int) -> dict[str, float]:
+    """To the replay methods' defaults, which suit short runs and then stop improving."""
+    return LONG_RUNS.get(task, {}) if steps > STEPS and method.endswith("-replay") else {}
 
 
 def progress_of(run: Run) -> Record:
