@@ -7,8 +7,8 @@ from jax import Array
 from matplotlib.figure import Figure
 
 from cora_envs import make
-from cora_envs.games.rules import BOUND, DifferentialGame
 from cora_envs.protocol import EnvSpec
+from cora_envs.tasks.games.rules import BOUND, DifferentialGame
 from cora_jax.config.defaults import default_settings
 from cora_jax.credit import CreditRule, Experience, Method
 from cora_jax.learning.distributions import Gaussian

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from cora_envs.batch import open_batch
-from cora_envs.games.rules import MatrixGame
+from cora_envs.tasks.games.rules import MatrixGame
 from cora_jax.config.defaults import default_settings
 from cora_jax.devices.hosts import start_jax
 from cora_jax.learning.distributions import Categorical

@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from cora_envs import make
-from cora_envs.random_play import play_randomly
+from cora_envs.reading.random_play import play_randomly
 from cora_jax.report.statistics import mean_interval
 from cora_jax.report.tables import interval_text
 from experiments.common.study import run_script

@@ -16,15 +16,15 @@ import numpy as np
 from jax import Array
 
 from cora_envs import make
-from cora_envs.bridges.simulator import View
-from cora_envs.bridges.sumo.measuring import Controller, Measures, measure
-from cora_envs.bridges.sumo.scripted import max_pressure
-from cora_envs.bridges.sumo.signals import STEP_SECONDS, Signals
+from cora_envs.adapters.sumo.measuring import Controller, Measures, measure
+from cora_envs.adapters.sumo.scripted import max_pressure
+from cora_envs.adapters.sumo.signals import STEP_SECONDS, Signals
 from cora_envs.errors import UsageError
 from cora_envs.options import require_positive
 from cora_envs.protocol import Env, EnvSpec, EnvState, HostEnv
-from cora_envs.random_play import random_actions
+from cora_envs.reading.random_play import random_actions
 from cora_envs.registry import canonical_name, task_names
+from cora_envs.workers.simulator import View
 from cora_jax.policies.saved_policy import SavedPolicies, TrainedPolicy
 from cora_jax.report.statistics import mean_interval
 from cora_jax.report.tables import interval_text
@@ -45,7 +45,7 @@ def policies_of(task: str) -> dict[str, Policy]:
     family, _, name = task.partition("/")
     if family not in SCRIPTED_FAMILIES:
         return {"random": at_random}
-    module = importlib.import_module(f"cora_envs.{family}.{name}.scripted")
+    module = importlib.import_module(f"cora_envs.tasks.{family}.{name}.scripted")
     return {"random": at_random, "selfish": module.selfish, "scripted": module.scripted}
 
 

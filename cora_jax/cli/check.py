@@ -5,14 +5,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cora_envs.bridges.spaces.observations import described
-from cora_envs.checking import checked_survey
+from cora_envs.adapters.spaces.observations import described
 from cora_envs.common.metrics import metric_columns
 from cora_envs.common.rewards import reward_text
-from cora_envs.description import Description, agent_names, description_of
 from cora_envs.protocol import Env, HostEnv
+from cora_envs.reading.checking import checked_survey
+from cora_envs.reading.description import Description, agent_names, description_of
+from cora_envs.reading.survey import Survey
 from cora_envs.registry import build
-from cora_envs.survey import Survey
 from cora_jax.devices.hosts import start_jax
 from cora_jax.report.statistics import Estimate, rate_interval, t_interval
 from cora_jax.report.tables import METRICS_NOTE, Table, interval_text

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-from cora_envs.checking import name_of
 from cora_envs.errors import UsageError
 from cora_envs.protocol import Env, EnvSpec, HostEnv
+from cora_envs.reading.checking import name_of
 from cora_envs.registry import canonical_name, canonical_options
 from cora_jax.config.defaults import Subject, default_values
 from cora_jax.config.defaults.table import Values

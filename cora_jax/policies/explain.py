@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from cora_envs.batch import open_batch
-from cora_envs.description import agent_names
 from cora_envs.errors import UsageError
 from cora_envs.protocol import Env, HostEnv
+from cora_envs.reading.description import agent_names
 from cora_jax.config.request import AlgoSource, EnvSource, NetworkSource
 from cora_jax.credit.rule import Account
 from cora_jax.devices.compiled_evaluation import evaluation_key

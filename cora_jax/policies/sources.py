@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Literal, TypeVar
 
-from cora_envs.description import description_of, versions_of
 from cora_envs.errors import UsageError, warn
 from cora_envs.identity import identity_of
 from cora_envs.protocol import Env, EnvSpec, HostEnv
+from cora_envs.reading.description import description_of, versions_of
 from cora_envs.registry import build
 from cora_jax.config.plan import Plan, imports_code, is_object_name
 from cora_jax.config.request import EnvSource, NetworkSource

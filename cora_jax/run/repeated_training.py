@@ -3,7 +3,7 @@
 from copy import copy
 from dataclasses import replace
 
-from cora_envs.description import agent_names
+from cora_envs.reading.description import agent_names
 from cora_jax.config.plan import Plan
 from cora_jax.devices import hosts, memory
 from cora_jax.devices.compiled_updates import CompiledUpdates

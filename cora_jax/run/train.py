@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from cora_envs.description import versions_of
 from cora_envs.errors import UsageError, warn
 from cora_envs.protocol import EnvSpec
+from cora_envs.reading.description import versions_of
 from cora_jax.config.file import config_text
 from cora_jax.config.plan import Plan, in_one_spelling
 from cora_jax.config.request import AlgoSource, Config, EnvSource, NetworkSource

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 
 from cora_envs.batch import open_batch
-from cora_envs.description import agent_names, versions_of
 from cora_envs.errors import warn
 from cora_envs.protocol import Env, HostEnv
+from cora_envs.reading.description import agent_names, versions_of
 from cora_jax.config.plan import Plan
 from cora_jax.credit import Method
 from cora_jax.devices import hosts, memory

@@ -9,30 +9,30 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Protocol, cast
 
-from cora_envs.checking import as_env
 from cora_envs.common.importing import import_named
 from cora_envs.common.own_env import WithSpec
 from cora_envs.errors import UsageError, unknown_name
 from cora_envs.options import Options, called_with, canonical_text, defaults_of, typed_options
 from cora_envs.protocol import Env, HostEnv, offers
+from cora_envs.reading.checking import as_env
 
 _FAMILIES = {
-    "matrix": "games.matrix",
-    "differential": "games.differential",
-    "mpe": "mpe",
-    "smax": "smax",
-    "mabrax": "mabrax",
-    "teams": "teams",
-    "dilemmas": "dilemmas",
-    "vmas": "bridges.vmas",
-    "mamujoco": "bridges.mamujoco",
-    "grf": "bridges.grf",
-    "smac": "bridges.smac",
-    "pettingzoo": "bridges.pettingzoo",
-    "gym": "bridges.gym",
-    "sumo": "bridges.sumo",
-    "jaxmarl": "jaxmarl",
-    "jumanji": "jumanji",
+    "matrix": "tasks.games.matrix",
+    "differential": "tasks.games.differential",
+    "mpe": "tasks.mpe",
+    "smax": "tasks.smax",
+    "mabrax": "tasks.mabrax",
+    "teams": "tasks.teams",
+    "dilemmas": "tasks.dilemmas",
+    "vmas": "adapters.vmas",
+    "mamujoco": "adapters.mamujoco",
+    "grf": "adapters.grf",
+    "smac": "adapters.smac",
+    "pettingzoo": "adapters.pettingzoo",
+    "gym": "adapters.gym",
+    "sumo": "adapters.sumo",
+    "jaxmarl": "adapters.jaxmarl",
+    "jumanji": "adapters.jumanji",
 }
 _TASK_NAME = "_cora_task_name"
 # They say how a task is run, and change none of its results.

@@ -187,7 +187,7 @@ def measure(case: Case, workers: int) -> list[str]:
     """Times a case on both sides, and returns its row."""
     name = f"{case.family}/{case.task}"
     try:
-        family = importlib.import_module(f"cora_envs.bridges.{case.family}")
+        family = importlib.import_module(f"cora_envs.adapters.{case.family}")
         batch = family.make(case.task, workers=workers).open(case.num_envs)
     except UsageError:
         return [name, "not installed", "", "", ""]

@@ -7,7 +7,7 @@ import jax
 
 from cora_envs import make
 from cora_envs.batch import open_batch
-from cora_envs.random_play import random_rollout
+from cora_envs.reading.random_play import random_rollout
 from cora_jax import allocate
 from cora_jax.core.coalitions import anchors
 from cora_jax.report.tables import Table

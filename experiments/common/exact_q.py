@@ -10,8 +10,8 @@ from jax import Array
 
 from cora_envs import make
 from cora_envs.errors import UsageError
-from cora_envs.games.rules import MatrixGame
 from cora_envs.protocol import EnvSpec
+from cora_envs.tasks.games.rules import MatrixGame
 from cora_jax import all_coalitions, allocate
 from cora_jax.credit import CreditRule, Experience, Method
 from cora_jax.learning.types import Metrics

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cora_envs.mabrax import TASKS as ROBOT_NAMES
+from cora_envs.tasks.mabrax import TASKS as ROBOT_NAMES
 from cora_jax.report import statistics
 from cora_jax.report.plots import plot_curves
 from cora_jax.report.series import Curve, Seed, Series

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from cora_envs import EnvSpec, Observation, Outcome, make
-from cora_envs.random_play import play_randomly
+from cora_envs.reading.random_play import play_randomly
 
 KEY = jax.random.PRNGKey(0)
 ACTIONS = jnp.zeros(3, jnp.int32)

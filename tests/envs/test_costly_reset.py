@@ -3,7 +3,7 @@ import numpy as np
 
 from cora_envs import make
 from cora_envs.batch import open_batch
-from cora_envs.random_play import random_rollout
+from cora_envs.reading.random_play import random_rollout
 
 
 def test_resetting_only_the_finished_copies_changes_nothing():

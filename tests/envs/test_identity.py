@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.bridges.workers.config import WorkerConfig
-from cora_envs.bridges.workers.pickled import Pickled
 from cora_envs.identity import identity_of
-from cora_envs.random_play import play_randomly
+from cora_envs.reading.random_play import play_randomly
 from cora_envs.registry import canonical_options, task_name_of
+from cora_envs.workers.config import WorkerConfig
+from cora_envs.workers.pickled import Pickled
 from tests.envs.test_agent_rewards import Ring
 from tests.tiny import ROOT
 

@@ -9,7 +9,7 @@ import pytest
 
 from cora_envs import EnvSpec, Observation, Outcome, check_env, make
 from cora_envs.batch import open_batch
-from cora_envs.random_play import play_randomly
+from cora_envs.reading.random_play import play_randomly
 from cora_jax.store.train_state import fill_tree
 
 KEY, NO = jax.random.PRNGKey(0), jnp.array(False)

@@ -5,8 +5,8 @@ import jax
 import pytest
 
 from cora_envs import check_env, make
-from cora_envs.checking import check_shapes
 from cora_envs.errors import UsageError
+from cora_envs.reading.checking import check_shapes
 from cora_envs.registry import canonical_name, task_names
 
 KEY = jax.random.PRNGKey(0)

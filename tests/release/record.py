@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from cora_envs import make
-from cora_envs.random_play import play_randomly
+from cora_envs.reading.random_play import play_randomly
 from cora_jax import load_policy
 from cora_jax.cli import run_command
 from tests.release import surface

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.random_play import play_randomly
+from cora_envs.reading.random_play import play_randomly
 from cora_jax import export
 from cora_jax.cli import run_command
 from cora_jax.policies.onnx_export import to_onnx_model

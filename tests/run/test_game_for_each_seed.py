@@ -3,7 +3,7 @@ import pytest
 
 from cora_envs import make
 from cora_envs.errors import UsageError
-from cora_envs.random_play import play_randomly
+from cora_envs.reading.random_play import play_randomly
 from cora_jax import load_policy, train
 from tests.tiny import tiny
 

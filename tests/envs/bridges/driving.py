@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import psutil
 
-from cora_envs.bridges.workers.pool import episode_seeds
+from cora_envs.workers.pool import episode_seeds
 
 
 def keys(*seeds):

@@ -3,7 +3,7 @@ import contextlib
 import numpy as np
 import pytest
 
-from cora_envs.bridges import grf as bridge
+from cora_envs.adapters import grf as bridge
 from tests.envs.bridges.driving import (
     assert_float32,
     assert_same,

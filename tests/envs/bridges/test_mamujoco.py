@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cora_envs.bridges import mamujoco as bridge
+from cora_envs.adapters import mamujoco as bridge
 from tests.envs.bridges.driving import (
     assert_float32,
     at,

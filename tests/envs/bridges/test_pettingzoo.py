@@ -4,7 +4,7 @@ import json
 import numpy as np
 import pytest
 
-from cora_envs.bridges import pettingzoo as bridge
+from cora_envs.adapters import pettingzoo as bridge
 from cora_envs.errors import UsageError
 from tests.envs.bridges.driving import (
     assert_float32,

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cora_envs.bridges import smac as bridge
+from cora_envs.adapters import smac as bridge
 from cora_envs.errors import SimulatorError, UsageError
 from tests.envs.bridges.driving import (
     assert_all_end,

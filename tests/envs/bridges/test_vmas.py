@@ -3,7 +3,7 @@ import contextlib
 import numpy as np
 import pytest
 
-from cora_envs.bridges import vmas as bridge
+from cora_envs.adapters import vmas as bridge
 from cora_envs.errors import UsageError
 from tests.envs.bridges.driving import (
     assert_float32,

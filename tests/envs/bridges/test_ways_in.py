@@ -10,7 +10,7 @@ import pytest
 
 from cora_envs import adapters, make
 from cora_envs.errors import UsageError
-from cora_envs.random_play import play_randomly
+from cora_envs.reading.random_play import play_randomly
 from cora_jax import train
 from cora_jax.cli import run_command
 from tests.extras import needs

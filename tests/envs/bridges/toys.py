@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cora_envs.bridges.simulator import Result, Simulator, View
-from cora_envs.bridges.workers.config import WorkerConfig
-from cora_envs.bridges.workers.task import BridgedTask
 from cora_envs.protocol import EnvSpec
+from cora_envs.workers.config import WorkerConfig
+from cora_envs.workers.simulator import Result, Simulator, View
+from cora_envs.workers.task import BridgedTask
 
 WAIT, WIN, RAISE, EXIT, CRASH, HANG, DAWDLE = range(7)
 

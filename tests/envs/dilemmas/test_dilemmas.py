@@ -4,10 +4,10 @@ from collections import Counter
 import pytest
 
 from cora_envs import check_env, make
-from cora_envs.dilemmas import TASKS
-from cora_envs.dilemmas.beach import scripted as beach
-from cora_envs.dilemmas.braess import scripted as braess
 from cora_envs.errors import UsageError
+from cora_envs.tasks.dilemmas import TASKS
+from cora_envs.tasks.dilemmas.beach import scripted as beach
+from cora_envs.tasks.dilemmas.braess import scripted as braess
 from tests.envs.teams.playing import assert_frames_show_states, score, transitions
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from cora_envs import check_env, make
+from cora_envs.adapters.jaxmarl import TASKS
 from cora_envs.errors import UsageError
-from cora_envs.jaxmarl import TASKS
-from cora_envs.random_play import play_randomly, random_actions
+from cora_envs.reading.random_play import play_randomly, random_actions
 
 make("mpe")  # It imports JaxMARL quietly.
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.random_play import play_randomly
+from cora_envs.reading.random_play import play_randomly
 
 make("mpe")  # It imports JaxMARL quietly.
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from cora_envs import check_env, make
+from cora_envs.adapters.jumanji import TASKS
 from cora_envs.errors import UsageError
-from cora_envs.jumanji import TASKS
 from tests.envs.teams.playing import transitions
 from tests.extras import needs
 
@@ -51,7 +51,7 @@ def test_a_scenario_has_mavas_sizes(task, agents, obs_size, actions, steps, rewa
 
 
 def test_every_scenario_has_the_agents_that_its_name_says():
-    from cora_envs.jumanji.scenarios import SCENARIOS
+    from cora_envs.adapters.jumanji.scenarios import SCENARIOS
 
     for task in TASKS:
         agents = SCENARIOS[task].build().num_agents

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.mabrax import JOINTS
+from cora_envs.tasks.mabrax import JOINTS
 
 KEY = jax.random.PRNGKey(0)
 

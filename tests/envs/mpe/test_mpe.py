@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.checking import as_env
-from cora_envs.random_play import play_randomly
+from cora_envs.reading.checking import as_env
+from cora_envs.reading.random_play import play_randomly
 
 KEY = jax.random.PRNGKey(0)
 

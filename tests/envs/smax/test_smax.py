@@ -8,11 +8,11 @@ import pytest
 from scipy.stats import ks_2samp
 
 from cora_envs import make
-from cora_envs.random_play import random_actions
-from cora_envs.smax import TASKS
-from cora_envs.smax.scenarios import LAST_STEP, MAP_SIZE, TICK, TICKS
-from cora_envs.smax.state import Battle, EnemyMemory, State
-from cora_envs.smax.tuned import Start, StepNoise
+from cora_envs.reading.random_play import random_actions
+from cora_envs.tasks.smax import TASKS
+from cora_envs.tasks.smax.scenarios import LAST_STEP, MAP_SIZE, TICK, TICKS
+from cora_envs.tasks.smax.state import Battle, EnemyMemory, State
+from cora_envs.tasks.smax.tuned import Start, StepNoise
 
 KEY = jax.random.PRNGKey(0)
 split = jax.random.split

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cora_envs.random_play import random_actions
+from cora_envs.reading.random_play import random_actions
 
 
 class Transition(NamedTuple):

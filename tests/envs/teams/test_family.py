@@ -5,7 +5,7 @@ import pytest
 
 from cora_envs import check_env, make
 from cora_envs.errors import UsageError
-from cora_envs.teams import TASKS
+from cora_envs.tasks.teams import TASKS
 from tests.envs.teams.playing import assert_frames_show_states
 
 KEY = jax.random.PRNGKey(0)

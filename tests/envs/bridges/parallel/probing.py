@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cora_envs.bridges import gym, pettingzoo
-from cora_envs.bridges.parallel.simulator import ParallelOptions
+from cora_envs.adapters import gym, pettingzoo
+from cora_envs.adapters.parallel.simulator import ParallelOptions
 
 IDLE = np.zeros(2, int)
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from cora_envs.bridges.parallel.simulator import ParallelOptions
-from cora_envs.bridges.pettingzoo import simulator
+from cora_envs.adapters.parallel.simulator import ParallelOptions
+from cora_envs.adapters.pettingzoo import simulator
 from cora_envs.errors import UsageError
 from tests.extras import needs
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cora_envs.bridges import gym
+from cora_envs.adapters import gym
 from tests.envs.bridges.parallel.probing import episode, probed, said
 from tests.extras import needs
 

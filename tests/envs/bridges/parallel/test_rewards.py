@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.bridges import gym
+from cora_envs.adapters import gym
 from cora_envs.errors import UsageError
-from cora_envs.random_play import play_randomly
+from cora_envs.reading.random_play import play_randomly
 from cora_jax.cli import run_command
 from tests.envs.bridges.parallel.probing import episode, probed, said
 from tests.extras import needs

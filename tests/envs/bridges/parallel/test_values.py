@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cora_envs.bridges import gym, pettingzoo
-from cora_envs.bridges.parallel.building import lengthened
-from cora_envs.bridges.workers.pickled import Pickled
+from cora_envs.adapters import gym, pettingzoo
+from cora_envs.adapters.parallel.building import lengthened
 from cora_envs.errors import UsageError
+from cora_envs.workers.pickled import Pickled
 from tests.envs.bridges.parallel.probing import IDLE, episode, probed, said
 from tests.extras import needs
 

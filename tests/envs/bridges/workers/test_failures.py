@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 import pytest
 
-from cora_envs.bridges import grf, mamujoco, pettingzoo, smac, vmas
+from cora_envs.adapters import grf, mamujoco, pettingzoo, smac, vmas
 from cora_envs.errors import SimulatorError, UsageError
 from tests.envs.bridges import toys
 from tests.envs.bridges.driving import assert_all_end, keys, play, player, wait_until

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from cora_envs.batch import open_batch
-from cora_envs.bridges.workers.config import WorkerConfig
-from cora_envs.bridges.workers.pool import Pool
-from cora_envs.bridges.workers.task import BridgedTask
 from cora_envs.common.cores import usable_cores
 from cora_envs.errors import SimulatorError, UsageError
+from cora_envs.workers.config import WorkerConfig
+from cora_envs.workers.pool import Pool
+from cora_envs.workers.task import BridgedTask
 from tests.envs.bridges.driving import assert_same, at, keys, play, player, random_actions
 from tests.envs.bridges.toys import WIN, Echo, seeds_in, toy_task
 
@@ -150,9 +150,9 @@ def test_bad_sizes_are_refused(task, batch):
 
 def test_family_modules_load_neither_jax_nor_a_simulator():
     program = (
-        "import sys; from cora_envs.bridges import grf, mamujoco, pettingzoo, smac, vmas;"
+        "import sys; from cora_envs.adapters import grf, mamujoco, pettingzoo, smac, vmas;"
         "print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert "cora_envs.bridges.grf" in loaded
+    assert "cora_envs.adapters.grf" in loaded
     assert not {"jax", "torch", "gymnasium", "gfootball", "pettingzoo", "smac"} & set(loaded)

@@ -1,0 +1,1 @@
+"""Translators from other libraries' environments to our protocol."""

@@ -1,1 +1,0 @@
-"""Simulators outside JAX, a file for each. They run in worker processes."""

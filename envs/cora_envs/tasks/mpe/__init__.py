@@ -1,0 +1,54 @@
+"""JaxMARL's cooperative particle environments."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from cora_envs.common.quiet import quietly
+from cora_envs.common.values import require_between
+from cora_envs.errors import UsageError
+from cora_envs.options import Options
+from cora_envs.tasks.mpe.entities import reference, spread
+
+if TYPE_CHECKING:
+    from cora_envs.tasks.mpe.particles import Particles
+
+_AGENTS = {"simple_spread": 3, "simple_reference": 2, "simple_speaker_listener": 2}
+TASKS = tuple(_AGENTS)
+
+
+def make(
+    task: str,
+    *,
+    agents: int | None = None,
+    continuous: bool = False,
+    agent_rewards: bool | None = None,
+) -> Particles:
+    """`agents` sets the numbers of agents and of landmarks in simple_spread.
+
+    The agents' rewards differ in simple_spread and simple_reference. `agent_rewards=False` hides
+    that, and leaves only their mean.
+    """
+    if agents not in (None, 2) and task != "simple_spread":
+        raise UsageError(f"mpe/{task} always has 2 agents; simple_spread takes other numbers.")
+    require_between("agents", agents, 2, 64)
+    with quietly():
+        from jaxmarl.environments import mpe
+
+    from cora_envs.tasks.mpe.particles import Particles
+
+    action_type = "Continuous" if continuous else "Discrete"
+    if task == "simple_spread":
+        n = agents or _AGENTS[task]
+        return Particles(
+            mpe.SimpleSpreadMPE(n, n, action_type=action_type), spread(n), agent_rewards
+        )
+    if task == "simple_reference":
+        return Particles(
+            mpe.SimpleReferenceMPE(action_type=action_type), reference(), agent_rewards
+        )
+    return Particles(mpe.SimpleSpeakerListenerMPE(action_type=action_type), None, agent_rewards)
+
+
+def normalized_options(task: str, options: Options) -> Options:
+    return options | {"agents": options["agents"] or _AGENTS[task]}

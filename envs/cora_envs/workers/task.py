@@ -1,0 +1,41 @@
+"""A task whose simulator runs in worker processes."""
+
+from cora_envs.errors import UsageError
+from cora_envs.options import require_positive
+from cora_envs.protocol import EnvBatch, EnvSpec
+from cora_envs.reading.description import Description
+from cora_envs.workers.config import WorkerConfig
+from cora_envs.workers.process import WorkerProcess
+
+
+class BridgedTask:
+    """The `HostEnv` of every bridged family.
+
+    It reads the spec in a worker, so that the trainer's process never loads a simulator.
+    """
+
+    spec: EnvSpec
+    description: Description
+
+    def __init__(self, config: WorkerConfig) -> None:
+        self.config = config
+        worker = WorkerProcess(config)
+        try:
+            worker.send("build", [config.builder(copies=1, seed=0)])
+            worker.receive(config.start_timeout)
+            worker.send("probe")
+            self.spec, self.description = worker.receive(config.timeout)
+            worker.send("close")
+            worker.receive(config.start_timeout)
+        except ImportError as error:
+            raise UsageError(
+                f"{config.name} needs a simulator that does not load ({error}). {config.install}"
+            ) from None
+        finally:
+            worker.kill()
+
+    def open(self, num_envs: int) -> EnvBatch:
+        from cora_envs.workers.callback import BridgedBatch  # It loads JAX.
+
+        require_positive(num_envs=num_envs)
+        return BridgedBatch(self.config, self.spec, num_envs)
