@@ -32,3 +32,12 @@ def test_each_agent_observes_the_joints_that_it_drives(task, monkeypatch):
     torso_speeds = qd[: model.nv - model.nu]
     assert all(np.isin(torso_speeds, row).all() for row in seen)
     assert np.isin(obs, seen).all()
+
+
+@pytest.mark.parametrize("task", ["mabrax/hopper_3x1"])
+def test_the_physics_asks_for_full_float32_products(task):
+    env = make(task)
+    actions = jnp.zeros((env.spec.num_agents, env.spec.action_size))
+    program = jax.jit(lambda: env.step(KEY, env.reset(KEY), actions)).lower().as_text()
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from brax.envs import PipelineEnv as BraxEnv
 
 _MAX_STEPS = 1000
+# By default a GPU multiplies in TF32, whose 10 bits would make the robot another task there.
+_PRECISION = "highest"
 _AGENT_COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b")
 
 
@@ -48,12 +50,14 @@ class Robot:
         )
 
     def reset(self, key: Array) -> RobotState:
-        return RobotState(self.robot.reset(key), jnp.int32(0))
+        with jax.default_matmul_precision(_PRECISION):
+            return RobotState(self.robot.reset(key), jnp.int32(0))
 
     def step(self, key: Array, state: RobotState, actions: Array) -> tuple[RobotState, Outcome]:
         # Brax's `step` writes into the dictionary of metrics that it is given.
         inner = state.inner.replace(metrics=dict(state.inner.metrics))
-        inner = self.robot.step(inner, actions.ravel()[self._motor_order])
+        with jax.default_matmul_precision(_PRECISION):
+            inner = self.robot.step(inner, actions.ravel()[self._motor_order])
         inner = inner.replace(done=jnp.asarray(inner.done, state.inner.done.dtype))
         # A simulation that blows up ends its episode instead of poisoning the networks.
         is_finite = jnp.isfinite(inner.obs).all() & jnp.isfinite(inner.reward)
