@@ -2,17 +2,19 @@
 
 import json
 import socket
+import struct
 import sys
 import threading
 
 import pytest
 import wandb
+from wandb.proto.wandb_internal_pb2 import Record
 from wandb.sdk.lib.service.service_connection import ServiceConnection
 
 from cora_jax import resume
 from cora_jax.cli import run_command
-from cora_jax.run.tracking.trackers import Trackers
-from cora_jax.run.tracking.wandb_log import last_logged_step, records
+from cora_jax.run.tracking import Trackers
+from cora_jax.run.tracking.wandb_tracker import WandbTracker
 from cora_jax.store.folder import RunFolder
 from tests.tiny import UPDATE, rows, scores
 
@@ -25,6 +27,24 @@ def offline(monkeypatch, tmp_path):
         monkeypatch.setenv(f"WANDB_{name}_DIR", str(tmp_path / name))
     yield
     wandb.teardown()
+
+
+def records(path):
+    """Those of a LevelDB log: blocks of 32 KB, of fragments that each have a header of 7 bytes."""
+    data, position, pending = path.read_bytes(), 7, b""
+    while position < len(data):
+        size, kind = struct.unpack_from("<4xHB", data, position)
+        position += 7 + size
+        pending += data[position - size : position]
+        if kind in (1, 4):  # A whole record, or its last fragment.
+            yield Record.FromString(pending)
+            pending = b""
+        if (padding := -position % 32_768) < 7:
+            position += padding
+
+
+def last_logged_step(path):
+    return read_run(path)[1][-1]["_step"]
 
 
 def read_run(path):
@@ -81,19 +101,16 @@ def test_a_run_returns_only_once_wandb_has_written_its_logs(short, monkeypatch):
     assert [last_logged_step(log) for log in logs] == [12 * UPDATE] * 3
 
 
-def test_wandbs_log_is_read_across_its_blocks_and_up_to_a_cut(tmp_path):
-    with wandb.init(dir=tmp_path, settings=wandb.Settings(x_disable_stats=True)) as run:
-        for step in range(40):
-            run.log({"text": "x" * (100 * step + 1)}, step=step)
-    wandb.teardown()  # Its service closes the file a moment after the run.
-    (log,) = tmp_path.glob("wandb/offline-*/*.wandb")
-    whole = log.read_bytes()
-    assert len(whole) > 2 * 32_768 and last_logged_step(log) == 39
-    found = []
-    for size in range(0, len(whole), 997):
-        log.write_bytes(whole[:size])
-        found.append(last_logged_step(log))
-    assert found == sorted(found) and found[0] == -1 and len(set(found)) > 30
+def test_the_points_of_a_log_that_was_never_finished_are_logged_again(short, monkeypatch):
+    resume(short, wandb=True, quiet=True)
+    with monkeypatch.context() as killed:
+        killed.setattr(WandbTracker, "close", lambda _: wandb.teardown())
+        resume(short, steps=15 * UPDATE, quiet=True)
+    earlier = set(short.glob("wandb/offline-*/*.wandb"))
+    resume(short, steps=20 * UPDATE, quiet=True)
+    logs = set(short.glob("wandb/offline-*/*.wandb")) - earlier
+    steps = [[row["_step"] / UPDATE for row in read_run(log)[1]] for log in logs]
+    assert steps == [[15, 18, 20]] * 3
 
 
 def test_without_a_login_wandb_logs_offline_and_says_so(short, monkeypatch, tmp_path, capsys):

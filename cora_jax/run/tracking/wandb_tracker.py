@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import shlex
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import psutil
+
 from cora_envs.errors import warn
 from cora_jax.config.plan import Plan
-from cora_jax.run.tracking.wandb_log import is_complete, last_logged_step
+from cora_jax.store.files import write_atomically
 from cora_jax.store.folder import RunFolder
 
 if TYPE_CHECKING:
     from wandb import Run
-
-_WRITE_TIMEOUT_SECONDS = 30
 
 
 class WandbTracker:
@@ -25,6 +26,8 @@ class WandbTracker:
 
         self._wandb, self._folder, self._plan = wandb, folder, plan
         self._runs: list[Run] = []
+        # Offline, no server can say how far each run has got.
+        self._record = folder.path / "wandb" / "next_steps.json"
         self._first_steps: list[int] = []
         self._latest_steps: dict[int, int] = {}
 
@@ -36,15 +39,10 @@ class WandbTracker:
                 "wandb has no login, so it logs offline. To upload the run: "
                 f"wandb login && wandb sync {logs}/offline-run-*"
             )
+        recorded = json.loads(self._record.read_bytes()) if self._record.exists() else {}
         for index in range(len(self._plan.members)):
-            run_id = f"{self._folder.read_id()}-{index}"
-            earlier_logs = list(self._folder.path.glob(f"wandb/*run-*/run-{run_id}.wandb"))
-            run = self._start(index, run_id, mode)
-            self._runs.append(run)
-            if run.offline:  # No server can say how far the run had got.
-                self._first_steps.append(1 + max(map(last_logged_step, earlier_logs), default=-1))
-            else:
-                self._first_steps.append(run.starting_step)
+            self._runs.append(run := self._start(index, mode))
+            self._first_steps.append(recorded.get(run.id, 0) if run.offline else run.starting_step)
 
     def log(self, member: int, env_steps: int, values: dict[str, float]) -> None:
         run, is_last = self._runs[member], env_steps == self._plan.env_steps
@@ -59,23 +57,30 @@ class WandbTracker:
         self._latest_steps[member] = env_steps
 
     def close(self) -> None:
-        offline_logs = []
         for run in self._runs:
             with contextlib.suppress(Exception):
                 run.finish()
-                if run.offline:
-                    offline_logs.append(Path(run.settings.sync_file))
-        _wait_until_written(offline_logs)
+        # `finish` returns before wandb's service has written the log, which `wandb sync` reads.
+        logs = {Path(run.settings.sync_file).resolve() for run in self._runs if run.offline}
+        while logs and logs & _open_in_children():
+            time.sleep(0.05)
+        # Only now, since a kill loses the end of a log. Its points are then logged again.
+        next_steps = {
+            run.id: max(self._first_steps[member], self._latest_steps.get(member, -1) + 1)
+            for member, run in enumerate(self._runs)
+        }
+        if len(next_steps) == len(self._plan.members):
+            write_atomically(self._record, json.dumps(next_steps))
 
     def _is_logged_in(self) -> bool:
         """It never prompts: the question would be hidden by the progress bar."""
         return self._wandb.run is not None or self._wandb.login(prompt=False, verify=False)
 
-    def _start(self, index: int, run_id: str, mode: str) -> Run:
+    def _start(self, index: int, mode: str) -> Run:
         plan, member, wandb = self._plan, self._plan.members[index], self._wandb
         return wandb.init(
             project=wandb.setup().settings.project or "cora-jax",
-            id=run_id,
+            id=f"{self._folder.read_id()}-{index}",
             group=f"{self._folder.path.resolve().name[:100]}-{self._folder.read_id()}",
             name=f"{plan.label or plan.algo} {member.name}",
             config=plan.flat() | member.point | {"seed": member.seed},
@@ -90,12 +95,6 @@ class WandbTracker:
         )
 
 
-def _wait_until_written(logs: list[Path]) -> None:
-    """`finish` returns before wandb's service has written the log, which a resume or sync reads."""
-    deadline = time.monotonic() + _WRITE_TIMEOUT_SECONDS
-    for log in logs:
-        while not is_complete(log):
-            if time.monotonic() > deadline:
-                warn(f"wandb has not finished writing {log}, so it may lack some points.")
-                return
-            time.sleep(0.05)
+def _open_in_children() -> set[Path]:
+    children = [child.as_dict(["open_files"]) for child in psutil.Process().children()]
+    return {Path(file.path) for child in children for file in child["open_files"] or ()}
