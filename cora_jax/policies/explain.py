@@ -18,12 +18,11 @@ from cora_envs.reading.description import agent_names
 from cora_jax.config.request import AlgoSource, EnvSource, NetworkSource
 from cora_jax.credit.rule import Account
 from cora_jax.devices.compiled_evaluation import evaluation_key
-from cora_jax.policies.saved_policy import open_run
+from cora_jax.policies.playing import open_run
 from cora_jax.policies.sources import stored_source
 from cora_jax.policies.transfer import with_saved_critics
 from cora_jax.ppo.trainer import Trainer, TrainState
-from cora_jax.report.agent_effects import AgentEffects
-from cora_jax.report.credit_sheet import Explanation, shortfalls, write_sheet
+from cora_jax.report.credit_sheet import AgentEffects, Explanation, shortfalls, write_sheet
 from cora_jax.store.folder import RunFolder
 
 MAX_STEPS = 1_000

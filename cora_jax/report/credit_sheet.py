@@ -1,17 +1,14 @@
-"""One episode's credits, step by step: as numbers, a CSV and a figure."""
+"""One episode's credits, and who helped or harmed whom: as numbers, tables and figures."""
 
-import csv
-import io
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from cora_jax.report.agent_effects import AgentEffects, write_effects
 from cora_jax.report.figures import STYLE, save_figure
 from cora_jax.store.files import write_atomically
 
@@ -21,6 +18,45 @@ _TIGHT = 1e-3
 """Of a step's largest value: a shortfall this near to ε binds."""
 _MOST_ROWS = 12
 _MOST_NAMES = 48
+_STRONGEST = 3
+
+
+@dataclass(frozen=True)
+class AgentEffects:
+    """An effect compares an agent's action with its policy's average, in units of reward."""
+
+    neighbours: np.ndarray
+    """int [step, agent, slot]: the other players in each agent's game; -1 for none."""
+    received: np.ndarray
+    """[step, agent, slot]: that neighbour's effect on the agent."""
+    on_others: np.ndarray
+    """[step, agent]: its total effect on all others, beyond what it does as their neighbour."""
+
+    def by_step(self) -> pd.DataFrame:
+        """A row for each step and pair of neighbours."""
+        filled = step, on, _ = np.nonzero(self.neighbours >= 0)
+        by, effect = self.neighbours[filled], self.received[filled]
+        return pd.DataFrame({"step": step + 1, "by": by, "on": on, "effect": effect})
+
+    def by_pair(self) -> pd.DataFrame:
+        """A row for each pair of neighbours, with the sum over the episode."""
+        return self.by_step().groupby(["by", "on"]).effect.sum().reset_index()
+
+    def totals(self) -> np.ndarray:
+        """The same sums as a matrix [by, on]."""
+        pairs, totals = self.by_pair(), np.zeros((self.neighbours.shape[1],) * 2)
+        totals[pairs.by, pairs.on] = pairs.effect
+        return totals
+
+    def strongest(self, names: list[str]) -> list[str]:
+        """A sentence for each of the largest helps and harms."""
+        pairs = self.by_pair()
+        helps = pairs[pairs.effect > 0].nlargest(_STRONGEST, "effect")
+        harms = pairs[pairs.effect < 0].nsmallest(_STRONGEST, "effect")
+        return [
+            f"{names[by]} {'helped' if effect > 0 else 'harmed'} {names[on]} by {abs(effect):.3g}."
+            for by, on, effect in pd.concat([helps, harms]).itertuples(index=False)
+        ]
 
 
 @dataclass(frozen=True)
@@ -69,35 +105,37 @@ def shortfalls(
     return epsilon, sorted({tuple(np.flatnonzero(each).tolist()) for each in tight})
 
 
-def write_sheet(explanation: Explanation, title: str, stem: Path) -> None:
-    """Write STEM.csv and STEM.png, and the files of any effects."""
+def write_sheet(x: Explanation, title: str, stem: Path) -> None:
+    """Write STEM.csv and STEM.png, and with any effects, STEM-effects.csv and STEM-effects.png."""
     stem.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(stem.with_name(f"{stem.name}.csv"), _csv_text(explanation))
     with matplotlib.rc_context(STYLE):
-        save_figure(_figure(explanation, title), stem.with_name(f"{stem.name}.png"))
-    if explanation.effects:
-        write_effects(explanation.effects, f"{title}\n{explanation.verdict}", stem)
+        sheets = {f"{stem}": (_credit_table(x), _credit_figure(x))}
+        if x.effects:
+            sheets[f"{stem}-effects"] = _effects_table(x.effects), _effects_figure(x.effects)
+        for name, (table, figure) in sheets.items():
+            text = table.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+            write_atomically(Path(f"{name}.csv"), text)
+            figure.suptitle(f"{title}\n{x.verdict}", size="medium")
+            save_figure(figure, Path(f"{name}.png"))
 
 
-def _name(coalition: tuple[int, ...]) -> str:
-    return f"{{{' '.join(map(str, coalition))}}}"
+def _credit_table(x: Explanation) -> pd.DataFrame:
+    team = {"reward": x.rewards, "advantage": x.advantages, "total": x.total}
+    credits = {f"credit_{agent}": column for agent, column in enumerate(x.credits.T)}
+    return pd.DataFrame({"step": np.arange(len(x.total)) + 1, **team, **credits}).assign(
+        epsilon=x.epsilon,
+        explained_variance=x.explained_variance,
+        binding=[" ".join(map(_name, step)) for step in x.binding],
+    )
 
 
-def _csv_text(x: Explanation) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    columns = {"reward": x.rewards, "advantage": x.advantages, "total": x.total}
-    columns |= {f"credit_{index}": column for index, column in enumerate(x.credits.T)}
-    columns["epsilon"] = x.epsilon
-    columns["explained_variance"] = np.full(len(x.total), x.explained_variance)
-    writer.writerow(["step", *columns, "binding"])
-    for step, row in enumerate(zip(*columns.values(), strict=True)):
-        cells = [f"{value:.6g}" if np.isfinite(value) else "" for value in row]
-        writer.writerow([step + 1, *cells, " ".join(map(_name, x.binding[step]))])
-    return text.getvalue()
+def _effects_table(effects: AgentEffects) -> pd.DataFrame:
+    filled = step, by = np.nonzero(effects.on_others)
+    crowd = {"step": step + 1, "by": by, "on": "others", "effect": effects.on_others[filled]}
+    return pd.concat([effects.by_step(), pd.DataFrame(crowd)]).sort_values("step", kind="stable")
 
 
-def _figure(x: Explanation, title: str) -> Figure:
+def _credit_figure(x: Explanation) -> Figure:
     n, steps = len(x.agents), np.arange(1, len(x.total) + 1)
     coalitions = _most_often_binding(x.binding)
     heights = [1.3, min(max(0.3 * n, 1), 5), 1, max(0.22 * len(coalitions), 0.7)]
@@ -105,7 +143,6 @@ def _figure(x: Explanation, title: str) -> Figure:
         heights = heights[:2]
     figure = Figure((9, sum(heights) + 1.8), layout="constrained")
     team, agents, *lower = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    figure.suptitle(f"{title}\n{x.verdict}", size="medium")
     marker = "o" if len(steps) < 40 else ""
 
     team.axhline(0, color="0.8", lw=0.8)
@@ -147,7 +184,7 @@ def _figure(x: Explanation, title: str) -> Figure:
         range(len(coalitions)), [_label(each, n) for each in coalitions], size="small"
     )
     binding.set(xlabel="step", ylabel="binding", ylim=(max(len(coalitions), 1) - 0.5, -0.5))
-    binding.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    binding.locator_params("x", integer=True, min_n_ticks=1)
     return figure
 
 
@@ -159,3 +196,23 @@ def _most_often_binding(binding: list[list[tuple[int, ...]]]) -> list[tuple[int,
 def _label(coalition: tuple[int, ...], n: int) -> str:
     outside = tuple(sorted(set(range(n)) - set(coalition)))
     return f"all but {_name(outside)}" if len(outside) + 2 < len(coalition) else _name(coalition)
+
+
+def _name(coalition: tuple[int, ...]) -> str:
+    return f"{{{' '.join(map(str, coalition))}}}"
+
+
+def _effects_figure(effects: AgentEffects) -> Figure:
+    totals = effects.totals()
+    figure = Figure((8, 6), layout="constrained")
+    pairs, sums = figure.subplots(1, 2, sharey=True, width_ratios=[4, 1])
+    reach = float(np.abs(totals).max()) or 1.0
+    image = pairs.imshow(totals, "RdBu", aspect="auto", interpolation="none", clim=(-reach, reach))
+    pairs.set(xlabel="on agent", ylabel="by agent")
+    pairs.locator_params(integer=True)
+    label = "effect over the episode (blue: helped, red: harmed)"
+    figure.colorbar(image, ax=pairs, label=label, location="top", shrink=0.7)
+    on_all = totals.sum(1) + effects.on_others.sum(0)
+    sums.barh(np.arange(len(totals)), on_all, color=np.where(on_all < 0, "C3", "C0"))
+    sums.set(xlabel="on all others")
+    return figure

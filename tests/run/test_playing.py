@@ -13,11 +13,9 @@ from PIL import Image
 from cora_envs.batch import open_batch
 from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec, Observation, Outcome
-from cora_jax import load_policy, resume, train
+from cora_jax import evaluate, load_policy, render, resume, train
 from cora_jax.devices.compiled_evaluation import Evaluator
 from cora_jax.devices.placement import Placement
-from cora_jax.policies.evaluate import evaluate
-from cora_jax.policies.render import render
 from cora_jax.ppo.policy import Policy
 from cora_jax.settings import Settings
 from tests.extras import needs
