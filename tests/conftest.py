@@ -18,6 +18,8 @@ os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path.home() / ".cache/cora-jax/tests"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+if os.environ["JAX_PLATFORMS"] != "cpu":  # A GPU's TF32 is coarser than the tests' tolerances.
+    os.environ.setdefault("JAX_DEFAULT_MATMUL_PRECISION", "highest")
 # Compiling takes most of the tests' time, and these save most of that.
 _FAST_COMPILE = [
     "--xla_backend_optimization_level=0",

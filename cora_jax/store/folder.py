@@ -34,6 +34,7 @@ class RunFolder:
         self.tensorboard = path / "tensorboard"
         # These mark a folder that holds run folders, in place of a run.
         self.sweep, self.study = path / "sweep.json", path / "study.json"
+        self.trials = path / "tuning"
 
     @classmethod
     def existing(cls, path: Path | str) -> Self:
