@@ -20,10 +20,9 @@ if TYPE_CHECKING:
         solidarity,
         value_coalitions,
     )
-    from cora_jax.policies.evaluate import evaluate
     from cora_jax.policies.explain import explain
     from cora_jax.policies.onnx_export import export
-    from cora_jax.policies.render import render
+    from cora_jax.policies.playing import evaluate, render
     from cora_jax.policies.saved_policy import load_policy
     from cora_jax.report.publish import compare
     from cora_jax.run.callback import Progress
@@ -61,10 +60,10 @@ _HOMES = dict.fromkeys(__all__, "core") | {
     "Progress": "run.callback",
     "Run": "run.result",
     "compare": "report.publish",
-    "evaluate": "policies.evaluate",
+    "evaluate": "policies.playing",
     "explain": "policies.explain",
     "export": "policies.onnx_export",
-    "render": "policies.render",
+    "render": "policies.playing",
     "load_policy": "policies.saved_policy",
     "resume": "studies.train",
     "train": "studies.train",

@@ -9,11 +9,12 @@ from matplotlib.figure import Figure
 from cora_envs import make
 from cora_envs.protocol import EnvSpec
 from cora_envs.tasks.games.rules import BOUND, DifferentialGame
-from cora_jax.config.defaults import default_settings
+from cora_jax import Config
+from cora_jax.config.methods import find_method
+from cora_jax.config.resolve import resolve
 from cora_jax.credit import CreditRule, Experience, Method
 from cora_jax.learning.distributions import Gaussian
 from cora_jax.learning.types import Metrics
-from cora_jax.ppo.methods import find_method
 from cora_jax.report.results import load_results
 from cora_jax.settings import Hyper, Settings
 from experiments.common.drawn_games import GAMES, report_paired, run_on_games
@@ -69,7 +70,7 @@ def plot_paths(study: Study) -> None:
 def main() -> None:
     study = Study.from_flags("differential_game", __doc__, ["differential"], METHODS, seeds=GAMES)
     for name in study.methods:
-        settings = default_settings("differential", name, "paper")
+        settings = resolve(Config(env="differential", algo=name, preset="paper")).plan.settings
         algo = logging_means(find_method(name))
         run_on_games(study, "differential", name, STEPS, algo=algo, label=name, settings=settings)
     report_paired(study, "mappo")

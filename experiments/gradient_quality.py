@@ -15,7 +15,8 @@ from jax import Array
 
 from cora_envs.batch import open_batch
 from cora_envs.tasks.games.rules import MatrixGame
-from cora_jax.config.defaults import default_settings
+from cora_jax import Config
+from cora_jax.config.resolve import resolve
 from cora_jax.devices.hosts import start_jax
 from cora_jax.learning.distributions import Categorical
 from cora_jax.ppo.trainer import Trainer, TrainState
@@ -78,7 +79,7 @@ def measure_seeds(task: str, name: str, steps: int, seeds: np.ndarray) -> np.nda
     """The results of `measure` for a method or an oracle, as [seed, 4]."""
     # MAPPO's settings for all, so that only the credits differ.
     game = matrix_game(task)
-    settings = replace(default_settings(task, "mappo", None), credit_epochs=0)
+    settings = replace(resolve(Config(env=task, algo="mappo")).plan.settings, credit_epochs=0)
     algo = oracle(task, ORACLES[name]) if name in ORACLES else name
     trainer = Trainer(open_batch(game, settings.num_envs), algo, settings)
     return np.asarray(jax.jit(jax.vmap(partial(measure, trainer, game, steps)))(seeds))

@@ -19,8 +19,7 @@ from cora_envs.protocol import HostEnv
 from cora_jax import Config
 from cora_jax.config.flags import assignments
 from cora_jax.devices.hosts import start_jax
-from cora_jax.ppo.methods import METHODS
-from cora_jax.run.planning import final_plan
+from cora_jax.run.planning import plan_run
 from cora_jax.settings import Settings
 from experiments.common.large_teams_report import COMPARED, DATA, record_path, write_report
 from experiments.common.records import Record, write_record
@@ -96,7 +95,7 @@ def measure(task: str, method: str, seeds: list[int], steps: int | None) -> Reco
     name, *options = task.split()
     config = Config(env=name, algo=method, env_options=assignments("env_options", options))
     env = make(name, **config.env_options)
-    plan = final_plan(config, env, METHODS[method]).plan
+    plan = plan_run(config, env).plan
     steps = steps or SHORTENED.get(name, plan.steps)
     search, tuning_seeds = (
         (tune_briefly, TUNING_SEEDS[:1]) if name in EXPENSIVE else (tune, TUNING_SEEDS)

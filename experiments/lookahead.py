@@ -12,7 +12,8 @@ from jax import Array
 
 from cora_envs import make
 from cora_envs.batch import open_batch
-from cora_jax.config.defaults import default_settings, default_steps
+from cora_jax import Config
+from cora_jax.config.resolve import resolve
 from cora_jax.devices.hosts import start_jax
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.report.statistics import difference_interval, mean_interval
@@ -42,10 +43,10 @@ def measure(trainer: Trainer, steps: int, seed: Array) -> Array:
 
 def results(study: Study, task: str, method: str) -> np.ndarray:
     """The results of `measure`, as [2, seed]. The study's folder caches them."""
-    steps = study.steps or STEPS.get(task) or default_steps(task)
+    steps = study.steps or STEPS.get(task) or resolve(Config(env=task)).plan.steps
 
     def compute(seeds: np.ndarray) -> np.ndarray:
-        settings = default_settings(task, "mappo", None)
+        settings = resolve(Config(env=task, algo="mappo")).plan.settings
         envs = open_batch(make(task), settings.num_envs)
         trainer = (
             LookaheadTrainer(envs, settings, DRAWS)

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from cora_envs.errors import UsageError
 from cora_envs.registry import task_names
-from cora_jax.config.defaults import default_steps
+from cora_jax import Config
+from cora_jax.config.resolve import resolve
 from cora_jax.report.statistics import difference_interval, score_interval
 from cora_jax.report.tables import interval_text, significance_mark
 from cora_jax.store.files import write_atomically
@@ -90,7 +91,11 @@ def _size_text(record: Record) -> str:
     steps = record["config"]["steps"]
     length = f"{steps / 1e6:g}M" if steps >= 1e6 else f"{steps / 1e3:g}k"
     text = f"{len(record['seeds'])} × {length}"
-    return f"{text} (short)" if steps < default_steps(record["config"]["env"]) else text
+    return (
+        f"{text} (short)"
+        if steps < resolve(Config(env=record["config"]["env"])).plan.steps
+        else text
+    )
 
 
 def with_table(page: str) -> str:

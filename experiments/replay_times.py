@@ -10,9 +10,10 @@ import statistics
 
 from cora_envs import make
 from cora_jax import Config
+from cora_jax.config.methods import METHODS as METHODS_BY_NAME
 from cora_jax.config.plan import Plan
+from cora_jax.config.resolve import resolve
 from cora_jax.devices.hosts import start_jax
-from cora_jax.ppo.methods import METHODS as METHODS_BY_NAME
 from cora_jax.run.progress import Display
 from cora_jax.run.stopwatch import read_clocks
 from cora_jax.run.training import Training
@@ -38,7 +39,7 @@ def microseconds_a_step(bench: Bench, plan: Plan) -> float:
 
 def time_in_turn(task: str, rounds: int = ROUNDS) -> dict[str, float]:
     """Each method's median CPU time for a step, over rounds in which the two take turns."""
-    plans = {m: Plan.resolve(Config(env=task, algo=m, seeds=SEEDS)) for m in METHODS[:2]}
+    plans = {m: resolve(Config(env=task, algo=m, seeds=SEEDS)).plan for m in METHODS[:2]}
     with contextlib.ExitStack() as stack:
         benches = {}
         for method, plan in plans.items():

@@ -8,8 +8,8 @@ import pytest
 
 import cora_jax
 from cora_jax.cli import run_command
+from cora_jax.config.methods import METHODS
 from cora_jax.config.request import Config
-from cora_jax.ppo.methods import METHODS
 from cora_jax.settings import Settings
 from tests.tiny import slow
 

@@ -76,7 +76,7 @@ def _eval(arguments: argparse.Namespace) -> None:
     folder = RunFolder.existing(arguments.folder)
     episodes = folder.read_plan().changed(eval_episodes=arguments.episodes).eval_episodes
     options = _playing(arguments)
-    from cora_jax.policies.evaluate import evaluate
+    from cora_jax.policies.playing import evaluate
     from cora_jax.report.tables import env_metrics_table, score_table
 
     result, greedy = evaluate(folder.path, episodes=episodes, **options), options["greedy"]
@@ -97,7 +97,7 @@ def _render(arguments: argparse.Namespace) -> None:
     """Make a GIF of an episode on a SMAX, MPE or MaBrax task."""
     folder, out = _folder_and_out(arguments, "episode.gif")
     options = _playing(arguments) | _member(arguments) | _episode(arguments)
-    from cora_jax.policies.render import render
+    from cora_jax.policies.playing import render
 
     played = render(folder, out, **options)
     print(f"{out}: {played.steps} steps, return {played.episode_return:.4g}")
@@ -168,7 +168,7 @@ def _check(arguments: argparse.Namespace) -> None:
 def _list(_: argparse.Namespace) -> None:
     """Show the tasks and the methods."""
     from cora_envs.registry import task_names
-    from cora_jax.ppo.methods import METHODS
+    from cora_jax.config.methods import METHODS
     from cora_jax.report.tables import Table
 
     tasks = [[family, fill("  ".join(names), 80)] for family, names in task_names().items()]

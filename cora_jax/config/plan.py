@@ -8,21 +8,14 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from cora_envs.errors import UsageError
-from cora_envs.protocol import Env, EnvSpec, HostEnv
 from cora_envs.reading.checking import name_of
 from cora_envs.registry import canonical_name, canonical_options
-from cora_jax.config.defaults import Subject, default_values
-from cora_jax.config.defaults.table import Values
-from cora_jax.config.request import AlgoSource, Config, EnvSource, NetworkSource
-from cora_jax.settings import Hyper, Settings
+from cora_jax.config.request import Config, EnvSource, NetworkSource, algo_name, is_object_name
+from cora_jax.settings import DEFAULTS, Hyper, Settings
 
 LOG_POINTS = 100
 MAX_LOG_ROWS = 1_000_000
 MAX_EVAL_ENVS = 128
-EVAL_SHARE = 0.05
-"""By default, periodic evaluation plays at most this many steps for each one of training."""
-_EVAL_OVERHEAD_STEPS = 32
-"""However short its episodes, an evaluation counts as this long: it also visits the host."""
 
 
 class Member(NamedTuple):
@@ -44,27 +37,9 @@ class Plan(Config):
     steps: int = 1
     settings: Settings = field(default_factory=Settings)
 
-    @classmethod
-    def resolve(cls, config: Config, defaults: Values | None = None) -> Self:
-        """Fill in `defaults`, or else those that go with the names of the task and the method."""
-        env, algo = env_name(config.env), algo_name(config.algo)
-        is_built = isinstance(getattr(config.env, "spec", None), EnvSpec) and not callable(
-            config.env
-        )
-        if config.env_options and is_built:
-            raise UsageError("env_options need the name of a task; this env is already built.")
-        settings = dict(defaults or default_values(Subject.named(env, algo), config.preset))
-        default_steps = settings.pop("steps")
-        settings |= config.overrides()
-        steps = config.steps or default_steps
-        filled: dict[str, Any] = {"env": env, "algo": algo, "steps": steps, "settings": settings}
-        filled["network"] = network_name(config.network)
-        plan = cls(**vars(config) | filled)
-        return replace(plan, log_every=plan.log_updates * plan.update_steps)
-
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "settings", Settings(**self.overrides()))
+        object.__setattr__(self, "settings", Settings(**DEFAULTS | self.overrides()))
         rows = len(self.members) * ceil_div(self.updates, self.log_updates)
         if rows > MAX_LOG_ROWS:
             raise UsageError(
@@ -78,21 +53,6 @@ class Plan(Config):
             raise UsageError(
                 f"evaluations.csv would have over {MAX_LOG_ROWS:,} rows: raise eval_every."
             )
-
-    def for_task(self, env: Env | HostEnv) -> Self:
-        """With the default `eval_episodes`, which is smaller where episodes are expensive."""
-        slow = isinstance(env, HostEnv) or env.spec.max_steps > 256
-        return replace(self, eval_episodes=self.eval_episodes or (32 if slow else 128))
-
-    def evaluated_periodically(self, spec: EnvSpec) -> Self:
-        """With the default `eval_every`. It follows from step counts alone, so that runs repeat."""
-        if self.eval_every is not None:
-            return self
-        # An accelerator takes as long for a step of few environments as for one of many.
-        envs = max(self.eval_width, self.settings.num_envs)
-        steps = round(envs * max(spec.max_steps, _EVAL_OVERHEAD_STEPS) / EVAL_SHARE)
-        log_steps = self.log_updates * self.update_steps
-        return replace(self, eval_every=min(ceil_div(steps, log_steps) * log_steps, 10**12))
 
     @cached_property
     def members(self) -> list[Member]:
@@ -165,15 +125,6 @@ def env_name(env: EnvSource) -> str:
     return canonical_name(env)
 
 
-def algo_name(algo: AlgoSource) -> str:
-    """A method's name as it is stored; `<rule>` stands for a `Method` object."""
-    if not isinstance(algo, str):
-        return f"<{getattr(getattr(algo, 'rule', None), '__name__', 'method')}>"
-    if is_object_name(algo):
-        raise UsageError(f"The algo {algo} was a Python object: pass it again, from Python.")
-    return algo if ":" in algo else algo.lower().replace("_", "-")
-
-
 def network_name(network: NetworkSource) -> str | None:
     """A network's name as it is stored; `<Class>` stands for an object."""
     if network is None:
@@ -202,10 +153,6 @@ def in_one_spelling(flat: Mapping[str, Any]) -> dict[str, Any]:
         "env_options": canonical_options(flat["env"], flat["env_options"]),
         "init_from": flat["init_from"] and os.path.normpath(flat["init_from"]),
     }
-
-
-def is_object_name(name: str) -> bool:
-    return name.startswith("<")
 
 
 def imports_code(name: str) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias, get_type_hints
 
@@ -16,7 +16,7 @@ from cora_envs.common.values import (
 from cora_envs.errors import UsageError
 from cora_envs.options import canonical_text
 from cora_jax.config.keys import require_known
-from cora_jax.settings import TRACED, Settings
+from cora_jax.settings import SETTING_TYPES, TRACED, Settings, setting_value
 
 EnvSource: TypeAlias = Any
 """A task's name, or an environment of any library that we read, or its class or factory."""
@@ -29,19 +29,10 @@ SOURCES = ("env", "algo", "network")
 """The fields that may be Python objects, which a run folder can only name."""
 
 MAX_MEMBERS = 4_096
-LIMITS: dict[str, tuple[float, float]] = {
-    "seeds": (1, MAX_MEMBERS),
-    "seed": (0, 2_000_000_000),
-    "steps": (1, 10**12),
-    "log_every": (1, 10**12),
-    "eval_every": (0, 10**12),
-    "eval_episodes": (1, 100_000),
-    "eval_envs": (1, 65_536),
-    "checkpoint_seconds": (0, 86_400),
-    "devices": (1, 4_096),
-    "memory_gb": (0.001, 100_000),
-}
-SETTING_TYPES = get_type_hints(Settings)
+
+
+def _between(default: Any, low: float, high: float) -> Any:
+    return field(default=default, metadata={"limits": (low, high)})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,11 +47,11 @@ class Config:
     """The task's options, such as agents=6 continuous=true."""
     preset: Literal["paper", "gpu"] | None = None
     """Start from the paper's hyperparameters, or from wide batches that suit a GPU."""
-    seeds: int = 1
+    seeds: int = _between(1, 1, MAX_MEMBERS)
     """How many seeds to train side by side."""
-    seed: int = 0
+    seed: int = _between(0, 0, 2_000_000_000)
     """The first seed."""
-    steps: int | None = None
+    steps: int | None = _between(None, 1, 10**12)
     """Environment steps for each seed, such as 2e6; rounded up to whole updates."""
     sweep: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     """Train every combination of these values of settings, options, env, algo, network, steps."""
@@ -68,11 +59,11 @@ class Config:
     """The run folder; by default a new one under runs/."""
     label: str | None = None
     """The method's name in `cora compare`; by default the algo."""
-    log_every: int | None = None
+    log_every: int | None = _between(None, 1, 10**12)
     """Environment steps between log points; by default a hundredth of the run."""
-    eval_every: int | None = None
+    eval_every: int | None = _between(None, 0, 10**12)
     """Environment steps between greedy evaluations, 0 for none; by default under 5% of the time."""
-    eval_episodes: int | None = None
+    eval_episodes: int | None = _between(None, 1, 100_000)
     """Episodes in each seed's final evaluation: 128, or 32 on long or bridged tasks."""
     wandb: bool = False
     """Also log to Weights & Biases, one run for each seed."""
@@ -80,15 +71,15 @@ class Config:
     """Also log for TensorBoard, into the run folder."""
     init_from: str | None = None
     """Start from the weights in this run folder."""
-    checkpoint_seconds: float = 60.0
+    checkpoint_seconds: float = _between(60.0, 0, 86_400)
     """Seconds between checkpoints."""
-    devices: int | None = None
+    devices: int | None = _between(None, 1, 4_096)
     """Use at most this many of a host's devices or CPU cores; by default all."""
-    memory_gb: float | None = None
+    memory_gb: float | None = _between(None, 0.001, 100_000)
     """Memory to use on each device; by default most of what it has."""
     settings: Settings | Mapping[str, Any] = field(default_factory=dict)
-    """Hyperparameters that differ from the task's defaults, or a whole `Settings`."""
-    eval_envs: int | None = None
+    """Hyperparameters that differ from the task's defaults, as a mapping or a `Settings`."""
+    eval_envs: int | None = _between(None, 1, 65_536)
     """Environments that evaluate a seed side by side; by default a quarter of `eval_episodes`."""
     algo_options: Mapping[str, float] = field(default_factory=dict)
     """The hyperparameters that a method of your own declares, such as temperature=2."""
@@ -96,9 +87,7 @@ class Config:
     """A flax module of your own for the actors, as package.module:name."""
 
     def __post_init__(self) -> None:
-        clean = {
-            name: convert(name, getattr(self, name), kind) for name, kind in SCALAR_TYPES.items()
-        }
+        clean = {name: key_value(name, getattr(self, name)) for name in SCALAR_TYPES}
         # Of all the optional values, only a label can really be the word "none".
         for name in ("env", "algo", "label"):
             if isinstance(value := getattr(self, name), str):
@@ -116,8 +105,6 @@ class Config:
         }
         for name, value in clean.items():
             object.__setattr__(self, name, value)
-        for name, (low, high) in LIMITS.items():
-            require_between(name, getattr(self, name), low, high)
         members = self.seeds * math.prod(len(values) for values in self.sweep.values())
         require_between("seeds × sweep points", members, 1, MAX_MEMBERS)
 
@@ -149,6 +136,27 @@ TABLES = ("env_options", "algo_options", "sweep")
 SWEPT_KEYS = (*SOURCES, "preset", "steps")
 """What can be swept beside settings and options."""
 SCALAR_TYPES = {k: v for k, v in _OWN_TYPES.items() if k not in (*SOURCES, *TABLES)}
+LIMITS = {each.name: each.metadata["limits"] for each in fields(Config) if each.metadata}
+
+
+def key_value(name: str, value: object) -> Any:
+    """The value of a setting or another scalar key, in its type and within its limits."""
+    if name in SETTING_TYPES:
+        return setting_value(name, value)
+    return convert(name, value, SCALAR_TYPES[name], *LIMITS.get(name, ()))
+
+
+def algo_name(algo: AlgoSource) -> str:
+    """A method's name as it is stored; `<rule>` stands for a `Method` object."""
+    if not isinstance(algo, str):
+        return f"<{getattr(getattr(algo, 'rule', None), '__name__', 'method')}>"
+    if is_object_name(algo):
+        raise UsageError(f"The algo {algo} was a Python object: pass it again, from Python.")
+    return algo if ":" in algo else algo.lower().replace("_", "-")
+
+
+def is_object_name(name: str) -> bool:
+    return name.startswith("<")
 
 
 def _pairs(name: str, table: object) -> dict[str, Any]:
@@ -158,9 +166,9 @@ def _pairs(name: str, table: object) -> dict[str, Any]:
 
 
 def _clean_settings(settings: Settings | Mapping[str, Any]) -> dict[str, Any]:
-    values = asdict(settings) if isinstance(settings, Settings) else _pairs("settings", settings)
+    values = settings.given() if isinstance(settings, Settings) else _pairs("settings", settings)
     require_known("setting", values, SETTING_TYPES)
-    return {name: convert(name, value, SETTING_TYPES[name]) for name, value in values.items()}
+    return {name: setting_value(name, value) for name, value in values.items()}
 
 
 def sweep_name(typed: str) -> str:
@@ -197,7 +205,7 @@ def _swept_value(name: str, value: object, is_algo_option: bool) -> object:
     if is_algo_option:
         return convert(name, value, float)
     if name in SETTING_TYPES or name in SCALAR_TYPES:
-        return convert(name, value, FLAT_TYPES[name])
+        return key_value(name, value)
     if name in SOURCES:
         kind = str | None if name == "network" else str
         return convert(name, value, kind) if isinstance(value, str) else value

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cora_envs.protocol import EnvSpec
+from cora_jax.core import banzhaf, cis, shapley, solidarity
 from cora_jax.credit import calibration, splits
 from cora_jax.credit.centred_critic import (
     CentredCritic,
@@ -188,3 +189,6 @@ class Centred:
 
         schedule = critic_schedule(self.settings)
         return fit(key, critic, loss, batch, schedule, hyper.credit_lr, hyper.max_grad_norm)
+
+
+by_shapley, by_banzhaf, by_cis, by_solidarity = map(by_value, (shapley, banzhaf, cis, solidarity))

@@ -1,14 +1,12 @@
 """What a credit rule is given, and what it returns."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jax import Array
 
 from cora_envs.errors import UsageError
-from cora_envs.protocol import EnvSpec
 from cora_jax.learning.distributions import ActionDistribution
 from cora_jax.learning.fit import Schedule
 from cora_jax.learning.moments import Moments
@@ -129,47 +127,8 @@ class CreditRule(NamedTuple):
     """Whether the rollout is to keep `Experience.actor_features`."""
 
 
-class Option(NamedTuple):
-    """A hyperparameter of a rule's own. It is traced, so it cannot decide an array's shape."""
-
-    default: float
-    low: float = -math.inf
-    high: float = math.inf
-    """A value outside the limits is refused. If both are given, `cora tune` searches between."""
-    log: bool = False
-    """Search on a logarithmic scale."""
-
-
-class Method(NamedTuple):
-    """A credit rule, and how the one trainer uses it."""
-
-    summary: str
-    rule: Callable[[EnvSpec, Settings], CreditRule]
-    sequential: bool = False
-    """Update separate actors one after another, as HAPPO does."""
-    one_step_value: bool = False
-    """Train V on the one-step target instead of the λ-return."""
-    replay: bool = False
-    """Learn from fresh actions at stored states, valued by twin Q critics with a replay buffer."""
-    local_value: bool = False
-    """Learn a V for each agent's own reward, in place of the team's."""
-    with_local_games: "Method | None" = None
-    """The method that runs instead, where each agent has a reward and `local_games` is set."""
-    independent: bool = False
-    """With `local_value`, never give V the global state, as it is given in a small team."""
-    options: Mapping[str, Option | float] = {}
-    """The rule's own hyperparameters, or just their defaults. It reads them in `hyper.options`."""
-
-
 TRAINING_SETTINGS = frozenset({"credit_epochs", "credit_lr"})
 """What a rule reads if it trains a critic of its own."""
-
-
-def options_of(method: Method) -> dict[str, Option]:
-    """The hyperparameters that a method or its variant declares."""
-    variant = options_of(method.with_local_games) if method.with_local_games else {}
-    own = {name: x if isinstance(x, Option) else Option(x) for name, x in method.options.items()}
-    return variant | own
 
 
 def local_estimates(experience: Experience) -> LocalEstimates:

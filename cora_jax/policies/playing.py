@@ -95,7 +95,7 @@ def evaluate(
     The `best` policies play episodes that had no part in choosing them.
     """
     saved, env = open_run(folder, env, trust_code, best, env_options, network)
-    plan = saved.history.plan.changed(eval_episodes=episodes).for_task(env)
+    plan = saved.history.plan.changed(eval_episodes=episodes)
     most = 1 if isinstance(env, HostEnv) else plan.devices
     placement = Placement.over_devices(len(plan.members), most)
     evaluator = Evaluator.of_run(plan, env, saved.policy, placement, saved.params, greedy)

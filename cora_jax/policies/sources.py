@@ -1,6 +1,6 @@
 """From the names in a plan, or the objects that they stand for, to the parts of a run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Literal, TypeVar
 
@@ -9,8 +9,8 @@ from cora_envs.identity import identity_of
 from cora_envs.protocol import Env, EnvSpec, HostEnv
 from cora_envs.reading.description import description_of, versions_of
 from cora_envs.registry import build
-from cora_jax.config.plan import Plan, imports_code, is_object_name
-from cora_jax.config.request import EnvSource, NetworkSource
+from cora_jax.config.plan import Plan, imports_code
+from cora_jax.config.request import EnvSource, NetworkSource, is_object_name
 from cora_jax.store import migrations
 from cora_jax.store.folder import RunFolder
 
@@ -30,7 +30,16 @@ def stored_source(
             f"This run's {kind} is {name!r}, and importing that runs its code. "
             "If you trust it, add --trust-code (in Python, trust_code=True)."
         )
+    start_jax_for([name])
     return name
+
+
+def start_jax_for(sources: Iterable[object]) -> None:
+    """A user's module may compute as it is imported, so JAX is started before one is."""
+    if any(isinstance(each, str) and ":" in each for each in sources):
+        from cora_jax.devices.hosts import start_jax
+
+        start_jax()
 
 
 def stored_network(folder: RunFolder, given: NetworkSource, trust_code: bool) -> NetworkSource:

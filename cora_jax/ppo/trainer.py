@@ -11,7 +11,8 @@ from jax import Array
 from cora_envs.batch import for_seed
 from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvBatch, Observation
-from cora_jax.credit.rule import Experience, Method, RuleState, options_of
+from cora_jax.config.methods import Method, declared_options, find_method, method_for
+from cora_jax.credit.rule import Experience, RuleState
 from cora_jax.learning.fit import Learner, init_optimizer, with_time_axis
 from cora_jax.learning.moments import standardize
 from cora_jax.learning.networks.images import Images
@@ -23,7 +24,6 @@ from cora_jax.ppo.critics.protocol import Critic
 from cora_jax.ppo.critics.replay import ReplayCritic, ReplayState
 from cora_jax.ppo.critics.value import ValueCritic, ValueState
 from cora_jax.ppo.faults import first_fault
-from cora_jax.ppo.methods import find_method, method_for
 from cora_jax.ppo.policy import Policy, PolicyParams
 from cora_jax.ppo.rollout import (
     Episodes,
@@ -68,7 +68,7 @@ class Trainer:
                 "set share_parameters to false."
             )
         self.has_local_variant = find_method(algo).with_local_games is not None
-        defaults = {name: x.default for name, x in options_of(find_method(algo)).items()}
+        defaults = {name: x.default for name, x in declared_options(find_method(algo)).items()}
         self.hyper = settings.hyper._replace(options=defaults)
         self.envs = envs
         self.settings = settings

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from cora_envs.errors import UsageError, warn
 from cora_jax.config.plan import Plan
-from cora_jax.run.tracking.trackers import Trackers
+from cora_jax.run.tracking import Trackers
 from cora_jax.store import checkpoints
 from cora_jax.store.evaluations import Evaluations, evaluation_point
 from cora_jax.store.files import DamagedFileError, Json, is_cut_short, write_atomically

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from cora_jax.devices.placement import Placement
-from cora_jax.policies.warm_start import WarmStart
+from cora_jax.policies.transfer import WarmStart
 from cora_jax.ppo.trainer import TrainState
 from cora_jax.store.sliced_array import SlicedArray, is_large
 

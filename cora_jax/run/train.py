@@ -14,20 +14,21 @@ from cora_envs.reading.description import versions_of
 from cora_jax.config.file import config_text
 from cora_jax.config.plan import Plan, in_one_spelling
 from cora_jax.config.request import AlgoSource, Config, EnvSource, NetworkSource
+from cora_jax.config.resolve import with_algo_options
 from cora_jax.policies.sources import (
     build_env,
+    start_jax_for,
     stored_network,
     stored_source,
     warn_of_another_network,
 )
 from cora_jax.run import finished, slurm
-from cora_jax.run.algo_options import with_algo_options
 from cora_jax.run.callback import Callback
 from cora_jax.run.identities import identified, require_same_objects
-from cora_jax.run.planning import draft_plan, final_plan, narrow_batch_notes, unread_notes
+from cora_jax.run.planning import narrow_batch_notes, plan_run, unread_notes
 from cora_jax.run.progress import Display
 from cora_jax.run.result import Run
-from cora_jax.run.tracking.trackers import trackers_of
+from cora_jax.run.tracking import trackers_of
 from cora_jax.store import checkpoints, migrations
 from cora_jax.store.folder import Identities, RunFolder
 
@@ -68,7 +69,7 @@ def opened_training(
 ) -> Iterator[tuple[Training, Checked]]:
     """A `Training`, or one of that `kind`, that has no folder yet."""
     config = with_algo_options(config, config.algo)
-    draft = draft_plan(config)
+    draft = plan_run(config).plan
     with (
         identified(config.env, config.algo, config.network) as identities,
         _new_training(config, draft, identities, _start_jax(draft, quiet), kind) as opened,
@@ -80,7 +81,7 @@ def require_same_run(folder: RunFolder, config: Config) -> None:
     """Refuse a folder that `train(config, resume=True)` would not continue."""
     config = with_algo_options(config, config.algo)
     stored = RunFolder.repaired(folder.path).read_plan()
-    _require_same_run(folder, stored, config, draft_plan(config))
+    _require_same_run(folder, stored, config, plan_run(config).plan)
     with identified(config.env, config.algo, config.network) as identities:
         require_same_objects(folder, identities)
 
@@ -93,8 +94,9 @@ def train(
     With `resume`, a run of the same config in `config.out` is continued or, if finished, returned.
     A requeued Slurm job always resumes.
     """
+    start_jax_for([config.algo])
     config = with_algo_options(config, config.algo)
-    draft = draft_plan(config)
+    draft = plan_run(config).plan
     with identified(config.env, config.algo, config.network) as identities:
         return _begin_or_continue(config, draft, identities, resume, quiet, callback)
 
@@ -203,7 +205,7 @@ def _start_jax(plan: Plan, quiet: bool) -> Display:
 
 
 def _method(plan: Plan, algo: AlgoSource) -> Method:
-    from cora_jax.ppo.methods import find_method
+    from cora_jax.config.methods import find_method
 
     return find_method(plan.algo if isinstance(algo, str) else algo)
 
@@ -226,7 +228,7 @@ def _new_training(
 
     method, torsos = _method(draft, config.algo), _torsos(config.network)
     env = build_env(config.env, draft)
-    plan, changes, chosen = final_plan(config, env, method, torsos)
+    plan, changes, chosen = plan_run(config, env, torsos)
 
     def create(folder: RunFolder) -> None:
         folder.create(plan, env.spec, versions_of(env), list(config.overrides()), identities)

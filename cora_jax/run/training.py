@@ -14,7 +14,7 @@ from cora_jax.credit import Method
 from cora_jax.devices import hosts, memory
 from cora_jax.devices.compiled_updates import CompiledUpdates, stack_hypers
 from cora_jax.learning.networks.torsos import Torsos
-from cora_jax.policies.warm_start import WarmStart
+from cora_jax.policies.transfer import WarmStart
 from cora_jax.ppo.trainer import Trainer, TrainState
 from cora_jax.ppo.unread import unread_settings
 from cora_jax.run import state_transfer
@@ -23,7 +23,7 @@ from cora_jax.run.evaluation import RunEvaluator
 from cora_jax.run.process import trainer_identity
 from cora_jax.run.progress import Display
 from cora_jax.run.stopwatch import Stopwatch
-from cora_jax.run.tracking.trackers import Trackers, trackers_of
+from cora_jax.run.tracking import Trackers, trackers_of
 from cora_jax.run.update_loop import UpdateLoop, without_hyper
 from cora_jax.store import checkpoints, train_state
 from cora_jax.store.evaluations import Evaluations, evaluation_point

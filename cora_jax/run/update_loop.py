@@ -20,7 +20,7 @@ from cora_jax.run.evaluation import RunEvaluator
 from cora_jax.run.progress import Display
 from cora_jax.run.signals import DeferredSignals, Interrupted
 from cora_jax.run.stopwatch import Stopwatch
-from cora_jax.run.tracking.trackers import Trackers
+from cora_jax.run.tracking import Trackers
 from cora_jax.store import checkpoints, train_state
 from cora_jax.store.evaluations import Evaluations
 from cora_jax.store.folder import RunFolder

@@ -12,16 +12,31 @@ import numpy as np
 
 from cora_envs.common.values import convert
 from cora_envs.protocol import EnvSpec
-from cora_jax.config.defaults.table import Values
 from cora_jax.config.request import Config
-from cora_jax.settings import Settings
+from cora_jax.settings import DEFAULTS
 
 T = TypeVar("T")
 Json = dict[str, Any]
 
-_SETTINGS = [each.name for each in fields(Settings)]
-_SETTINGS_OF_0_1_0 = frozenset(_SETTINGS[: _SETTINGS.index("optimism") + 1])
-_SETTINGS_OF_0_2_0 = frozenset(_SETTINGS[: _SETTINGS.index("ignore_contacts") + 1])
+_SETTINGS_OF_0_1_0 = {
+    **{"num_envs": 32, "rollout_steps": 64, "epochs": 4, "minibatches": 2, "hidden_size": 64},
+    **{"recurrent": False, "share_parameters": True, "normalize_obs": True},
+    **{"normalize_values": True, "initial_std": 0.5, "coalitions": 0, "credit_epochs": 0},
+    **{"mc_samples": 16, "solver": "auto", "actor_lr": 2e-3, "critic_lr": 2e-3, "credit_lr": 2e-3},
+    **{"gamma": 0.99, "gae_lambda": 0.95, "clip": 0.2, "entropy": 0.01, "max_grad_norm": 0.5},
+    **{"reg": 0.01, "optimism": 0.0},
+}
+_NEW_IN_0_2_0 = {
+    **{"anneal": 0.0, "entity_size": 0, "unit_free": False, "min_std": 0.0, "squash_mean": False},
+    **{"squash_leak": 0.0, "buffer_size": 100_000, "replay_steps": 16, "replay_batch": 256},
+    **{"muon": False, "ignore_contacts": False},
+}
+_NEW_IN_0_3_0 = {
+    **{"agent_ids": True, "local_games": False, "neighbours": 6, "depth": 2, "activation": "relu"},
+    **{"cnn": False, "actor_features": False, "prosociality": 0.0},
+}
+_WHEN_MISSING = DEFAULTS | _SETTINGS_OF_0_1_0 | _NEW_IN_0_2_0 | _NEW_IN_0_3_0
+"""What a stored run means by each setting that it lacks."""
 
 _EVAL_ENVS_OF_0_1_0 = 128
 """It had no periodic evaluation, and played up to 128 episodes side by side."""
@@ -29,26 +44,13 @@ _EVAL_ENVS_OF_0_1_0 = 128
 _JAXMARL_OPTIONS_OF_0_1_0 = {"one_team": True, "shaped_reward": 0.0}
 """It took all agents of a JaxMARL environment for one team, and used no shaped reward."""
 
-_BATCHES_OF_0_1_0 = {  # num_envs, rollout_steps, minibatches
-    "matrix": (16, 20, 1),
-    "differential": (8, 1, 1),
-    "mpe": (32, 26, 2),
-    "smax": (32, 32, 2),
-    "smac": (8, 128, 2),
-    "mabrax": (16, 64, 2),
-    "mamujoco": (16, 64, 2),
-    "vmas": (64, 25, 2),
-    "grf": (16, 128, 2),
-}
-_OTHER_BATCH_OF_0_1_0 = (32, 64, 2)
-
 _ARRAYS_RENAMED_SINCE_0_2_0 = {"state.value.twins.slow.": "state.value.twins.target_params."}
 _ARRAYS_NEW_SINCE_0_1_0 = {"episode_clock"}
 
 
 def is_complete(config: Config) -> bool:
     """Whether it sets every setting of some release, as a stored config.yaml does."""
-    return set(config.overrides()) >= _SETTINGS_OF_0_1_0
+    return config.overrides().keys() >= _SETTINGS_OF_0_1_0.keys()
 
 
 def upgraded_config(config: Config) -> Config:
@@ -57,27 +59,21 @@ def upgraded_config(config: Config) -> Config:
     A short config is returned as it is, and gets today's defaults.
     """
     given = config.overrides()
-    if not is_complete(config) or len(given) == len(_SETTINGS):
+    if not is_complete(config) or len(given) == len(DEFAULTS):
         return config
-    config = replace(config, settings=vars(Settings()) | given)
-    if config.eval_every is None and not set(given) >= _SETTINGS_OF_0_2_0:
+    config = replace(config, settings=_WHEN_MISSING | given)
+    if config.eval_every is None and not given.keys() >= _NEW_IN_0_2_0.keys():
         return replace(config, eval_every=0, eval_envs=config.eval_envs or _EVAL_ENVS_OF_0_1_0)
     return config
 
 
 def upgraded_stored_config(values: Mapping[str, Any]) -> Json:
     """The keys of a run folder's config.yaml, or of its summary's config, with none missing."""
-    values = {**vars(Settings()), "init_from": None, "eval_envs": None, "network": None, **values}
+    values = {**_WHEN_MISSING, "init_from": None, "eval_envs": None, "network": None, **values}
     values.setdefault("algo_options", {})
     if convert("eval_every", values.get("eval_every"), int | None) is None:
         values |= {"eval_every": 0, "eval_envs": _EVAL_ENVS_OF_0_1_0}
     return values
-
-
-def earlier_batch(family: str) -> Values:
-    """The default batch of 0.1.0. Sizes that could be given with it stay valid."""
-    sizes = _BATCHES_OF_0_1_0.get(family, _OTHER_BATCH_OF_0_1_0)
-    return dict(zip(("num_envs", "rollout_steps", "minibatches"), sizes, strict=True))
 
 
 def upgraded_facts(facts: Mapping[str, Any]) -> Json:

@@ -11,8 +11,8 @@ from cora_envs.common.metrics import is_metric_column, metric_columns
 from cora_envs.errors import UsageError, warn
 from cora_envs.identity import identity_of
 from cora_envs.protocol import EnvSpec
-from cora_jax.config.plan import Member, in_one_spelling, is_object_name
-from cora_jax.config.request import SOURCES
+from cora_jax.config.plan import Member, in_one_spelling
+from cora_jax.config.request import SOURCES, is_object_name
 from cora_jax.store import migrations
 from cora_jax.store.files import FORMAT_VERSION, CutShortError, read_json
 from cora_jax.store.folder import RunFolder

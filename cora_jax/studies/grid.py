@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 from cora_envs.common.values import clean_name
 from cora_envs.errors import UsageError
+from cora_jax.config.methods import declared_options
 from cora_jax.config.plan import source_name
 from cora_jax.config.request import FLAT_TYPES, SETTING_TYPES, SOURCES, AlgoSource, Config
-from cora_jax.run.algo_options import declared_options, with_algo_options
+from cora_jax.config.resolve import with_algo_options
+from cora_jax.policies.sources import start_jax_for
 from cora_jax.settings import TRACED
 
 ENV_PREFIX = "env."
@@ -48,6 +50,7 @@ def combinations(config: Config) -> list[Combination]:
 
 def options_of_any(config: Config, algos: Collection[AlgoSource]) -> set[str]:
     """The options that the methods declare. It refuses one of the config's that none does."""
+    start_jax_for(algos)
     declared = {name for algo in algos for name in declared_options(algo)}
     if unknown := [name for name in config.algo_options if name not in declared]:
         if len(algos) == 1:

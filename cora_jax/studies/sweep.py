@@ -13,7 +13,7 @@ from cora_envs.errors import UsageError, warn
 from cora_jax.config.request import FLAT_TYPES, Config
 from cora_jax.run import train as one_run
 from cora_jax.run.callback import Callback
-from cora_jax.run.planning import draft_plan
+from cora_jax.run.planning import plan_run
 from cora_jax.run.progress import Display
 from cora_jax.run.result import Run
 from cora_jax.store.files import FORMAT_VERSION, DamagedFileError, Json, read_json, write_json
@@ -86,7 +86,7 @@ def train_sweep(
     config: Config, grid: list[Combination], resume: bool, quiet: bool, callback: Callback | None
 ) -> Sweep:
     """Every run is checked, and gets its folder, before the first one trains."""
-    drafts = [_at(each.point, draft_plan, each.config) for each in grid]
+    drafts = [_at(each.point, plan_run, each.config).plan for each in grid]
     names = folder_names(point_text(each.point, ",") for each in grid)
     entries = [{"folder": name, "point": x.point} for name, x in zip(names, grid, strict=True)]
     parent = Parent("sweep", config, drafts[0], repr(entries), resume)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 from cora_envs import make
 from cora_envs.batch import open_batch
-from cora_jax.config.defaults import default_settings
+from cora_jax import Config
 from cora_jax.config.flags import assignments
+from cora_jax.config.resolve import resolve
 from cora_jax.devices.compiled_updates import CompiledUpdates
 from cora_jax.devices.memory import cache_friendly, estimated_bytes
 from cora_jax.devices.placement import Placement
@@ -23,7 +24,7 @@ def trainer_for(
     Options may follow the task's name, as in "teams/fleet agents=256".
     """
     name, *options = task.split()
-    settings = default_settings(name, algo, preset, changes)
+    settings = resolve(Config(env=name, algo=algo, preset=preset, settings=changes)).plan.settings
     env = make(name, **assignments("env_options", options))
     return Trainer(open_batch(env, settings.num_envs), algo, settings)
 

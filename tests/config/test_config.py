@@ -9,11 +9,11 @@ from cora_envs.errors import UsageError
 from cora_envs.options import typed_options
 from cora_jax.cli.commands import config_from
 from cora_jax.cli.parser import parse
-from cora_jax.config.defaults import default_settings
 from cora_jax.config.file import config_text, read_config
-from cora_jax.config.plan import Plan
 from cora_jax.config.request import Config
+from cora_jax.config.resolve import resolve
 from cora_jax.settings import Settings
+from tests.defaults import default_settings
 
 CLEAN = """\
 env: mpe/simple_spread
@@ -129,7 +129,7 @@ def test_nested_options_reach_a_factory_as_written_and_survive_the_run_folder(lo
 
 def test_flags_beat_the_file_which_beats_the_defaults(load):
     config = load(CLEAN, "--steps", "5", "--steps=7e3", "--no-recurrent", "--clip", "0.3")
-    settings = Plan.resolve(config).settings
+    settings = resolve(config).plan.settings
     assert (config.steps, config.sweep) == (7_000, {})
     assert (settings.recurrent, settings.clip, settings.actor_lr) == (False, 0.3, 0.001)
     assert settings.epochs == default_settings("mpe/simple_spread", "cora", None).epochs
@@ -143,23 +143,23 @@ def test_flags_add_to_the_tables_of_the_file(load):
 
 @pytest.mark.parametrize("label", [None, "none of them", "no", "1e3", "a: b # c"])
 def test_a_stored_config_is_complete_and_reads_back_the_same(tmp_path, label):
-    plan = Plan.resolve(Config(env="smax", label=label, sweep={"reg": [0, 1e-7]}))
+    plan = resolve(Config(env="smax", label=label, sweep={"reg": [0, 1e-7]})).plan
     (path := tmp_path / "config.yaml").write_text(config_text(plan))
     values = read_config(path)
     assert {each.name for each in fields(Settings)} <= set(values)
     assert values["env"] == "smax/2s3z"
-    assert Plan.resolve(Config.from_flat(values)) == plan
+    assert resolve(Config.from_flat(values)).plan == plan
 
 
 def test_steps_round_up_to_whole_updates_with_50_to_100_log_points():
     for updates in (50, 100, 101, 199, 12_345):
         settings = {"num_envs": 4, "rollout_steps": 8}
-        plan = Plan.resolve(Config(env="matrix", steps=32 * updates - 5, settings=settings))
+        plan = resolve(Config(env="matrix", steps=32 * updates - 5, settings=settings)).plan
         assert plan.env_steps == 32 * updates
         assert 50 <= updates / plan.log_updates <= 100
 
 
 def test_members_are_every_seed_at_every_point():
-    plan = Plan.resolve(Config(seed=5, seeds=2, sweep={"reg": [1, 2], "clip": [0.1, 0.3]}))
+    plan = resolve(Config(seed=5, seeds=2, sweep={"reg": [1, 2], "clip": [0.1, 0.3]})).plan
     found = [(member.seed, member.hyper.clip, member.hyper.reg) for member in plan.members]
     assert found == [(s, c, r) for c in (0.1, 0.3) for r in (1, 2) for s in (5, 6)]

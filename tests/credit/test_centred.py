@@ -8,9 +8,9 @@ import pytest
 
 from cora_envs.errors import UsageError
 from cora_jax import all_coalitions
+from cora_jax.config.methods import METHODS
 from cora_jax.credit.centred_critic import CentredCritic
 from cora_jax.credit.shared import optimistic
-from cora_jax.ppo.methods import METHODS
 from cora_jax.settings import Settings
 from tests.credit.games import brute_force, randomized, small_game
 

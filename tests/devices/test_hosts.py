@@ -10,7 +10,7 @@ import pytest
 
 from cora_envs.errors import UsageError
 from cora_jax import resume, train
-from cora_jax.config.plan import Plan
+from cora_jax.config.resolve import resolve
 from cora_jax.devices import hosts
 from cora_jax.run.slurm import job_stamp
 from cora_jax.run.train import _start_jax
@@ -89,7 +89,7 @@ def test_a_requeued_job_finds_its_folder_without_being_told(unbroken, tmp_path, 
     monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
     assert train(config) == first
     assert train(tiny(unbroken)).summary["seeds"] == scores(unbroken)
-    assert job_stamp(Plan.resolve(config)) != job_stamp(Plan.resolve(tiny(None, seed=5)))
+    assert job_stamp(resolve(config).plan) != job_stamp(resolve(tiny(None, seed=5)).plan)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_hosts_compare_the_whole_of_a_long_config(tmp_path, monkeypatch):
     texts = []
     monkeypatch.setattr(hosts, "leaders_text", lambda text: texts.append(text) or texts[0])
     leaders, others = (
-        Plan.resolve(tiny(tmp_path, label="x" * 3_000, actor_lr=rate)) for rate in (0.1, 0.2)
+        resolve(tiny(tmp_path, label="x" * 3_000, actor_lr=rate)).plan for rate in (0.1, 0.2)
     )
     _start_jax(leaders, quiet=True)
     with pytest.raises(UsageError, match="different configs"):

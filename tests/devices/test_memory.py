@@ -13,7 +13,7 @@ from cora_envs.errors import UsageError
 from cora_envs.registry import make
 from cora_jax import train
 from cora_jax.cli import run_command
-from cora_jax.config.plan import Plan
+from cora_jax.config.resolve import resolve
 from cora_jax.devices import memory
 from cora_jax.devices.compiled_updates import CHUNK, CompiledUpdates
 from cora_jax.devices.placement import Placement
@@ -23,7 +23,7 @@ from tests.tiny import flags, rows, tiny
 
 @pytest.fixture(scope="module")
 def grouped():
-    settings = Plan.resolve(tiny(None)).settings
+    settings = resolve(tiny(None)).plan.settings
     trainer = Trainer(open_batch(make("matrix"), settings.num_envs), "mappo", settings)
     return CompiledUpdates(trainer, Placement(3, tuple(jax.devices()[:1]), groups=2)), settings
 

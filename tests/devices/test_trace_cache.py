@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from cora_jax import Config
-from cora_jax.config.plan import Plan
+from cora_jax.config.resolve import resolve
 from cora_jax.devices import trace_cache
 from cora_jax.run import process
 
@@ -88,12 +88,12 @@ def test_a_damaged_trace_is_made_again(cache):
 
 def test_only_the_commands_own_tasks_and_methods_are_cached(monkeypatch):
     def identity(**given):
-        return process.trainer_identity(Plan.resolve(Config(**given)))
+        return process.trainer_identity(resolve(Config(**given)).plan)
 
     assert identity() is None
     monkeypatch.setattr(process, "_owned", True)
     changes = ({"env": "smax/3m"}, {"algo": "coma"}, {"env_options": {"tuned": False}})
     found = [identity(**x) for x in ({}, *changes, {"settings": {"epochs": 9}})]
     assert all(found) and len(set(found)) == len(found)
-    others = ({"env": "mabrax"}, {"env": "mine:Env"}, {"algo": "mine:rule"})
+    others = ({"env": "mabrax"}, {"env": "mine:Env"}, {"algo": "examples.own_rule:by_surprise"})
     assert not any(identity(**x) for x in others)

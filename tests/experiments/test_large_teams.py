@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from cora_jax.config.defaults import default_settings
 from experiments.common.large_teams_report import PAGE, Task, page_text, read_tasks
 from experiments.large_teams import best_point, tune
+from tests.defaults import default_settings
 
 TASKS = read_tasks()
 

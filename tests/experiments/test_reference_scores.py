@@ -1,7 +1,7 @@
 import json
 
-from cora_jax.config.defaults import default_settings, default_steps
 from experiments.reference_scores import DATA, METHODS, PAGE, _size_text, read_records, with_table
+from tests.defaults import default_settings, default_steps
 from tests.experiments.published import stale_settings
 
 

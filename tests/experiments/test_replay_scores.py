@@ -3,13 +3,13 @@ import json
 import numpy as np
 import pytest
 
-from cora_jax.config.defaults import default_settings
 from experiments.common import replay_report
 from experiments.common.records import record_of, run_if_possible, write_record
 from experiments.common.replay_report import OURS, ROBOTS, STEPS, at_equal_time, finals, overall_row
 from experiments.common.study import Study
 from experiments.replay_scores import CURVE_POINTS, changes, progress_of
 from experiments.replay_times import time_in_turn
+from tests.defaults import default_settings
 from tests.experiments.published import stale_settings
 
 

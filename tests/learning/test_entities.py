@@ -10,8 +10,8 @@ import pytest
 from cora_envs import Entities, EnvSpec, Group, make
 from cora_envs.batch import open_batch
 from cora_envs.entities import faults_of
+from cora_jax.config.methods import METHODS
 from cora_jax.ppo.critics.replay import Step
-from cora_jax.ppo.methods import METHODS
 from cora_jax.ppo.policy import Policy
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.settings import Settings

@@ -8,13 +8,13 @@ from flax import nnx
 from cora_envs import make
 from cora_envs.errors import UsageError
 from cora_envs.identity import identity_of
+from cora_jax.config.methods import METHODS
 from cora_jax.learning.moments import UnitFreeMoments
 from cora_jax.learning.networks import images
 from cora_jax.learning.networks.building import Reading, Role, build_network
 from cora_jax.learning.networks.images import Cnn, ImageReader, _windows
 from cora_jax.learning.networks.layers import ACTIVATIONS
 from cora_jax.learning.networks.torsos import Torsos, find_torsos
-from cora_jax.ppo.methods import METHODS
 from cora_jax.ppo.policy import Policy
 from cora_jax.settings import CHOICES, Settings
 from tests.learning.pictures import Counting, Spots, Wide

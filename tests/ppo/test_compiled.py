@@ -9,12 +9,12 @@ import pytest
 
 from cora_envs import make
 from cora_envs.batch import open_batch
-from cora_jax.config.defaults import default_settings
+from cora_jax.config.methods import METHODS
 from cora_jax.devices.compiled_updates import CompiledUpdates, stack_hypers
 from cora_jax.devices.placement import Placement
-from cora_jax.ppo.methods import METHODS
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.settings import Settings
+from tests.defaults import default_settings
 from tests.ppo.toy import SMALL, Relay
 from tests.tiny import slow
 

@@ -8,8 +8,8 @@ import pytest
 
 from cora_envs import make
 from cora_envs.batch import open_batch
-from cora_jax.config.defaults import default_settings
 from cora_jax.ppo.trainer import Trainer
+from tests.defaults import default_settings
 from tests.tiny import slow
 
 

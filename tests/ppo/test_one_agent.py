@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_jax.ppo.methods import METHODS
+from cora_jax.config.methods import METHODS
 from tests.credit.ring import Ring
 from tests.ppo.toy import start
 

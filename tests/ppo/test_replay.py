@@ -9,11 +9,11 @@ import pytest
 
 from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec, Observation, Outcome
+from cora_jax.config.methods import METHODS
 from cora_jax.learning.buffer import Buffer
 from cora_jax.learning.fit import Schedule
 from cora_jax.learning.networks.twin_q import QBatch, TwinQ
 from cora_jax.ppo.critics.replay import SEQUENCE_LENGTH
-from cora_jax.ppo.methods import METHODS
 from cora_jax.settings import Settings
 from tests.ppo.toy import Relay, start
 

@@ -9,8 +9,8 @@ import pytest
 
 from cora_envs import EnvSpec, Observation, Outcome
 from cora_envs.batch import open_batch
-from cora_jax.config.defaults import default_settings
 from cora_jax.ppo.trainer import Trainer
+from tests.defaults import default_settings
 from tests.tiny import slow
 
 SIZES = {"num_envs": 16, "rollout_steps": 16, "hidden_size": 16, "mc_samples": 2}
@@ -40,7 +40,7 @@ class Signs:
 
 @pytest.mark.parametrize("algo", ["cora", slow("cora-paper"), slow("cora-replay")])
 def test_a_users_task_is_learned_alike_in_any_units(algo):
-    settings = default_settings("<Signs>", algo, None, SIZES)
+    settings = default_settings("own:Signs", algo, None, SIZES)
 
     @jax.jit
     def curves(obs_unit, reward_unit):

@@ -56,6 +56,6 @@ class Relay:
 
 
 def start(env, algo, **changes):
-    settings = Settings(**(SMALL | changes))
+    settings = Settings(**(SMALL | {"unit_free": False, "anneal": 0} | changes))
     trainer = Trainer(open_batch(env, settings.num_envs), algo, settings)
     return trainer, jax.jit(trainer.init)(jax.random.PRNGKey(0), settings.hyper)

@@ -18,8 +18,8 @@ import cora_jax
 from cora_envs.batch import open_batch
 from cora_envs.registry import _module, task_names
 from cora_jax.cli import run_command
+from cora_jax.config.methods import METHODS
 from cora_jax.credit import Experience
-from cora_jax.ppo.methods import METHODS
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.settings import RANGES, Settings
 

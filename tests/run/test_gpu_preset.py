@@ -3,9 +3,8 @@ import pytest
 from cora_envs import make
 from cora_envs.errors import UsageError
 from cora_jax import Config
-from cora_jax.config.defaults import default_settings
-from cora_jax.ppo.methods import METHODS
-from cora_jax.run.planning import draft_plan, final_plan, narrow_batch_notes
+from cora_jax.run.planning import narrow_batch_notes, plan_run
+from tests.defaults import default_settings
 from tests.extras import needs
 
 
@@ -13,13 +12,15 @@ from tests.extras import needs
     "task", ["smax/3s5z", "mpe", "matrix", "teams/fleet", "mabrax/halfcheetah_6x1", "own:factory"]
 )
 def test_it_widens_the_batch_and_takes_under_a_third_of_the_steps_in_sequence(task):
-    usual, wide = (draft_plan(Config(env=task, preset=preset)) for preset in (None, "gpu"))
+    usual, wide = (plan_run(Config(env=task, preset=preset)).plan for preset in (None, "gpu"))
     assert wide.settings.num_envs >= 4 * usual.settings.num_envs
     assert wide.steps / wide.settings.num_envs < usual.steps / usual.settings.num_envs / 3
 
 
 def test_what_is_given_outweighs_it():
-    plan = draft_plan(Config(preset="gpu", steps=4_096, settings={"num_envs": 8, "actor_lr": 0.1}))
+    plan = plan_run(
+        Config(preset="gpu", steps=4_096, settings={"num_envs": 8, "actor_lr": 0.1})
+    ).plan
     assert (plan.steps, plan.settings.num_envs, plan.settings.actor_lr) == (4_096, 8, 0.1)
 
 
@@ -33,7 +34,7 @@ def test_a_replay_buffer_holds_as_many_updates_as_without_it():
     [("gpu", None, 8, 1), ("cpu", None, 8, 0), ("gpu", "gpu", 1, 0), ("gpu", None, 16, 0)],
 )
 def test_only_a_narrow_batch_on_an_accelerator_is_mentioned(platform, preset, members, notes):
-    found = narrow_batch_notes(draft_plan(Config(preset=preset)), platform, members)
+    found = narrow_batch_notes(plan_run(Config(preset=preset)).plan, platform, members)
     assert len(found) == notes and all(
         "512 environments" in x and "--preset gpu" in x for x in found
     )
@@ -43,4 +44,4 @@ def test_a_simulator_outside_jax_refuses_it():
     needs("pettingzoo", "pettingzoo")
     env = make("tests.envs.bridges.teams:Team", workers=1)
     with pytest.raises(UsageError, match="outside JAX"):
-        final_plan(Config(env=env, preset="gpu"), env, METHODS["cora"])
+        plan_run(Config(env=env, preset="gpu"), env)

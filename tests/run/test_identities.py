@@ -8,7 +8,7 @@ import pytest
 from cora_envs.errors import UsageError
 from cora_jax import Config, compare, resume, train
 from cora_jax.config.file import config_text, read_config
-from cora_jax.config.plan import Plan
+from cora_jax.config.resolve import resolve
 from cora_jax.credit import Method
 from cora_jax.run import slurm
 from cora_jax.run.identities import identified
@@ -100,7 +100,7 @@ def test_what_a_run_does_to_an_object_does_not_change_it_but_what_the_user_does_
 
 def test_each_object_in_a_slurm_job_finds_a_folder_of_its_own(monkeypatch):
     monkeypatch.setenv("SLURM_JOB_ID", "7")
-    plan = Plan.resolve(Config(env=env()))
+    plan = resolve(Config(env=env())).plan
     assert slurm.job_stamp(plan, {"env": "a"}) != slurm.job_stamp(plan, {"env": "b"})
 
 
@@ -118,5 +118,5 @@ def test_a_label_survives_its_config_file(label, tmp_path):
 
 
 def test_close_sweep_points_have_different_names():
-    plan = Plan.resolve(Config(sweep={"gamma": [0.9999991, 0.9999994]}))
+    plan = resolve(Config(sweep={"gamma": [0.9999991, 0.9999994]})).plan
     assert [x.name for x in plan.members] == ["seed 0 gamma=0.9999991", "seed 0 gamma=0.9999994"]

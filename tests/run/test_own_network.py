@@ -11,8 +11,7 @@ from cora_envs.errors import UsageError
 from cora_jax import Config
 from cora_jax.cli import run_command
 from cora_jax.learning.networks.torsos import Torsos
-from cora_jax.ppo.methods import METHODS
-from cora_jax.run.planning import final_plan
+from cora_jax.run.planning import plan_run
 from tests.extras import needs
 from tests.learning.pictures import BOTH, Spots, Wide
 from tests.tiny import UPDATE, assert_identical, flags, scores, tiny
@@ -30,7 +29,7 @@ def named(tmp_path_factory):
 
 def test_a_recurrent_cell_makes_the_run_recurrent_and_keeps_a_large_teams_batch_small():
     task, torsos = "teams/traffic", Torsos(nn.GRUCell(4))
-    plan, changes, _ = final_plan(Config(env=task), make(task), METHODS["cora"], torsos)
+    plan, changes, _ = plan_run(Config(env=task), make(task), torsos)
     settings = plan.settings
     assert (settings.recurrent, settings.num_envs, settings.minibatches) == (True, 2, 2)
     assert "minibatches is 2 instead of 4" in changes[0]

@@ -11,7 +11,7 @@ from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec
 from cora_jax import Config, load_policy, resume, train
 from cora_jax.cli import run_command
-from cora_jax.config.plan import Plan
+from cora_jax.config.resolve import resolve
 from cora_jax.run.stopwatch import Stopwatch
 from cora_jax.store.evaluations import Evaluations
 from cora_jax.store.folder import RunFolder
@@ -72,7 +72,7 @@ def test_the_default_plays_at_most_a_twentieth_of_trainings_steps(max_steps, num
     config = Config(
         steps=10**8, log_every=1_000, eval_episodes=128, settings={"num_envs": num_envs}
     )
-    plan = Plan.resolve(config).evaluated_periodically(EnvSpec((1,), (2,), 1, max_steps))
+    plan = resolve(config, EnvSpec((1,), (2,), 1, max_steps)).plan
     assert plan.eval_width * max_steps <= 0.05 * plan.eval_every
     assert max_steps <= 0.05 * plan.eval_updates * plan.settings.rollout_steps
     assert 0 < plan.eval_updates < plan.updates
@@ -80,7 +80,7 @@ def test_the_default_plays_at_most_a_twentieth_of_trainings_steps(max_steps, num
 
 def test_it_is_on_by_default(tmp_path):
     train(tiny(tmp_path, eval_every=None, steps=UPDATE), quiet=True)
-    assert RunFolder(tmp_path).read_plan().eval_every == 80 * UPDATE
+    assert RunFolder(tmp_path).read_plan().eval_every == UPDATE
     assert train(tiny(tmp_path, eval_every=None, steps=UPDATE), resume=True)
 
 

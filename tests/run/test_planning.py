@@ -1,7 +1,5 @@
 """What a run makes of a config, and what it says about it."""
 
-import dataclasses
-
 import jax
 import pytest
 from jax.interpreters import partial_eval
@@ -11,16 +9,15 @@ from cora_envs.batch import open_batch
 from cora_envs.errors import UsageError
 from cora_jax import Config, train
 from cora_jax.cli import run_command
-from cora_jax.config.defaults import default_settings
-from cora_jax.config.defaults.methods import KINDS
+from cora_jax.config.methods import METHODS
 from cora_jax.credit import Method
 from cora_jax.credit.shared import shared_advantage
-from cora_jax.ppo.methods import METHODS, find_method
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.ppo.unread import unread_settings
-from cora_jax.run.planning import draft_plan, final_plan, unread_notes
+from cora_jax.run.planning import plan_run, unread_notes
 from cora_jax.settings import GROUPS, Hyper, Settings, std_floor
 from tests.credit.ring import Ring
+from tests.defaults import default_settings
 from tests.ppo.toy import SMALL, Relay
 from tests.tiny import tiny
 
@@ -32,12 +29,7 @@ OWN_REPLAY = Method(
 def planned(built, **values):
     """The plan of a config whose task is built as `built`."""
     config = Config.from_flat(values)
-    return final_plan(config, built, find_method(config.algo))
-
-
-def test_the_traced_settings_are_hypers_fields():
-    traced = [each.name for each in dataclasses.fields(Settings) if each.metadata["traced"]]
-    assert (*traced, "options") == Hyper._fields
+    return plan_run(config, built)
 
 
 def test_help_lists_each_setting_under_its_group(capsys):
@@ -49,25 +41,13 @@ def test_help_lists_each_setting_under_its_group(capsys):
         assert all(f"\n  --{name.replace('_', '-')}" in section for name in names)
 
 
-def test_the_kinds_that_defaults_know_are_the_methods():
-    assert KINDS.keys() == METHODS.keys()
-    for name, method in METHODS.items():
-        assert (method.replay, method.sequential) == KINDS[name][:2]
-
-
 @pytest.mark.parametrize(
     ("values", "batch", "said"),
     [
-        (
-            {"env": "smax/8m", "recurrent": True, "num_envs": 20},
-            (20, 32, 2),
-            "rollout_steps is 32 instead of 16 and minibatches is 2 instead of 8",
-        ),
-        (
-            {"env": "vmas/navigation", "algo": "cora-replay", "minibatches": 5},
-            (64, 25, 5),
-            "num_envs is 64 instead of 16 and rollout_steps is 25 instead of 8",
-        ),
+        ({"env": "smax/8m", "recurrent": True, "num_envs": 20}, (20, 16, 4), "is 4 instead of 8"),
+        ({"env": "smax/8m", "recurrent": True, "minibatches": 5}, (65, 16, 5), "num_envs is 65"),
+        ({"env": "mpe", "algo": "cora-replay", "minibatches": 3}, (16, 9, 3), "rollout_steps is 9"),
+        ({"env": "smax/8m", "rollout_steps": 7, "minibatches": 3}, (66, 7, 3), "num_envs is 66"),
     ],
 )
 def test_a_batch_that_gives_way_is_said(values, batch, said):
@@ -76,19 +56,16 @@ def test_a_batch_that_gives_way_is_said(values, batch, said):
     assert len(changes) == 1 and said in changes[0]
 
 
-def test_an_error_quotes_the_real_batch():
-    with pytest.raises(UsageError, match=r"rollout_steps \(128\)"):
-        draft_plan(Config(env="mabrax/ant_4x2", algo="cora-replay", settings={"minibatches": 3}))
-    config = Config(env=Ring(64), settings={"minibatches": 3})
-    draft_plan(config)
+def test_only_sizes_that_were_all_given_are_refused():
+    sizes = {"num_envs": 2, "rollout_steps": 16, "minibatches": 3}
     with pytest.raises(UsageError, match=r"rollout_steps \(32\)"):
-        final_plan(config, make(config.env), METHODS["cora"])
+        plan_run(Config(env=Ring(64), settings=sizes))
 
 
 def test_a_task_made_by_name_keeps_its_defaults():
     env = make("matrix/peaks_5")
     plan = planned(make(env), env=env).plan
-    assert (plan.settings, plan.steps) == (default_settings("matrix", "cora", None), 48_000)
+    assert (plan.settings, plan.steps) == (default_settings("matrix", "cora"), 48_000)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from cora_envs.errors import UsageError
 from cora_envs.registry import make
 from cora_jax import load_policy, resume, train
 from cora_jax.cli import run_command
-from cora_jax.config.plan import Plan
+from cora_jax.config.resolve import resolve
 from cora_jax.report.publish import compare
 from tests.tiny import UPDATE, assert_same_start, rows, saved_steps, scores, tiny
 
@@ -54,7 +54,7 @@ def test_eval_repeats_the_final_evaluation(unbroken, capsys):
 
 def test_a_sweep_in_a_new_default_folder(unbroken, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    usual = Plan.resolve(tiny(None)).settings.actor_lr
+    usual = resolve(tiny(None)).plan.settings.actor_lr
     config = tiny(None, seeds=1, seed=2, sweep={"actor_lr": [0, usual, 0.1]})
     folder = train(config, quiet=True).folder
     assert folder.parent.name == "runs"

@@ -3,13 +3,13 @@ from unittest import mock
 import numpy as np
 
 from cora_envs.protocol import EnvSpec
-from cora_jax.config.plan import Plan
+from cora_jax.config.resolve import resolve
 from cora_jax.store.history import History
 from cora_jax.store.metrics_csv import csv_text
 from tests.tiny import UPDATE, tiny
 
 SPEC = EnvSpec((1,), (2,), 1, 10, has_wins=True)
-PLAN = Plan.resolve(tiny(None, seeds=2, steps=5 * UPDATE, log_every=2 * UPDATE))
+PLAN = resolve(tiny(None, seeds=2, steps=5 * UPDATE, log_every=2 * UPDATE)).plan
 METRICS = {
     "episodes": [[1, 3, 0, 0, 2], [1, 1, 1, 1, 1]],
     "return_sum": [[10, 2, 0, 0, 5], [1, 1, 1, 1, 1]],
@@ -37,7 +37,7 @@ def test_rates_are_over_finished_episodes_and_losses_over_updates():
 
 
 def test_after_a_late_nan_a_log_point_does_not_search_the_log_again():
-    history = History(Plan.resolve(tiny(None, seeds=2, steps=999 * UPDATE, log_every=UPDATE)), SPEC)
+    history = History(resolve(tiny(None, seeds=2, steps=999 * UPDATE, log_every=UPDATE)).plan, SPEC)
     history.add({"finite": np.float32([[1] * 500, [1] * 499 + [0]])})
     assert history.diverged() == {1: 500 * UPDATE}
     history.add({"finite": np.float32([[1], [0]])})

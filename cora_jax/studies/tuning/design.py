@@ -9,9 +9,9 @@ from typing import NamedTuple
 from cora_envs.common.metrics import PREFIX, metric_columns
 from cora_envs.errors import UsageError, unknown_name
 from cora_envs.protocol import EnvSpec
-from cora_jax.config.plan import algo_name, ceil_div
-from cora_jax.config.request import MAX_MEMBERS, AlgoSource, Config
-from cora_jax.run.algo_options import declared_options
+from cora_jax.config.methods import declared_options
+from cora_jax.config.plan import ceil_div
+from cora_jax.config.request import MAX_MEMBERS, AlgoSource, Config, algo_name
 from cora_jax.run.train import Checked, check
 from cora_jax.store import migrations
 from cora_jax.studies.grid import for_method, point_text, with_values

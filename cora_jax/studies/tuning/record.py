@@ -5,9 +5,9 @@ from dataclasses import asdict
 from typing import Any
 
 from cora_envs.errors import UsageError
-from cora_jax.config.plan import algo_name, in_one_spelling, source_name
-from cora_jax.config.request import SOURCES, AlgoSource, Config
-from cora_jax.run.algo_options import declared_options
+from cora_jax.config.methods import declared_options
+from cora_jax.config.plan import in_one_spelling, source_name
+from cora_jax.config.request import SOURCES, AlgoSource, Config, algo_name
 from cora_jax.run.identities import identified
 from cora_jax.run.train import ADJUSTABLE
 from cora_jax.store.files import FORMAT_VERSION, DamagedFileError, Json, read_json, write_json

@@ -10,11 +10,10 @@ from typing import Any, Literal
 
 from cora_envs.errors import UsageError, warn
 from cora_envs.identity import identity_of
-from cora_jax.config.plan import algo_name
-from cora_jax.config.request import AlgoSource, Config
+from cora_jax.config.methods import declared_options
+from cora_jax.config.request import AlgoSource, Config, algo_name
 from cora_jax.run import train as one_run
-from cora_jax.run.algo_options import declared_options
-from cora_jax.run.planning import draft_plan
+from cora_jax.run.planning import plan_run
 from cora_jax.run.progress import Display
 from cora_jax.store.folder import RunFolder
 from cora_jax.studies.grid import for_method, options_of_any, point_text, with_values
@@ -68,7 +67,7 @@ def tune(
     tuning.require_fresh_seeds(config)
     algos = _methods(config, algos)
     options_of_any(config, algos)
-    drafts = [draft_plan(for_method(config, algo)) for algo in algos]
+    drafts = [plan_run(for_method(config, algo)).plan for algo in algos]
     options = {name: x for algo in algos for name, x in declared_options(algo).items()}
     searched = None if space is None else read_space(space, options)
     request = record.request_of(config, algos, searched, tuning)

@@ -1,17 +1,16 @@
 """One reading of a value, whether it comes from a flag, a config file or Python."""
 
-import contextlib
+import functools
 import math
 import numbers
 import types
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Literal, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from cora_envs.errors import UsageError, unknown_name
 
-_TRUTH = {"true": True, "yes": True, "on": True, "1": True}
-_TRUTH |= {"false": False, "no": False, "off": False, "0": False}
+_NUMBER_HINT = "Write 0.5 or 2e6: a point for decimals, no separator for thousands."
 
 
 def clean_name(name: str) -> str:
@@ -19,26 +18,52 @@ def clean_name(name: str) -> str:
     return "_".join(name.lower().replace("-", " ").split())
 
 
-def convert(name: str, value: Any, kind: Any) -> Any:
-    """`value` as the annotated type `kind`, or an error that names the setting."""
+def convert(
+    name: str, value: Any, kind: Any, low: float | None = None, high: float | None = None
+) -> Any:
+    """`value` as the annotated type `kind` and within the limits, or an error that names it."""
     if isinstance(value, str):
         value = value.strip()
     if get_origin(kind) in (Union, types.UnionType):
         unset = value is None or (isinstance(value, str) and value.lower() in ("none", "null", "~"))
-        return None if unset else convert(name, value, get_args(kind)[0])
+        return None if unset else convert(name, value, get_args(kind)[0], low, high)
     if get_origin(kind) is Literal:
         if (choice := clean_name(str(value))) not in get_args(kind):
             raise unknown_name(name, str(value), get_args(kind))
         return choice
-    if kind is bool:
-        if (truth := _TRUTH.get(str(value).lower())) is None:
-            raise UsageError(f"{name} must be true or false, not {value!r}.")
-        return truth
-    if kind in (int, float):
-        return _number(name, value, kind)
+    if kind in (bool, int, float):
+        return _scalar(name, value, kind, low, high)
     if not isinstance(value, str | Path) or value == "":
         raise UsageError(f"{name} must be some text, not {value!r}.")
     return Path(value).expanduser() if kind is Path else whole_characters(name, str(value))
+
+
+def _scalar(name: str, value: Any, kind: type, low: float | None, high: float | None) -> Any:
+    if kind is int and isinstance(value, str) and value.endswith(".000"):
+        # In much of the world 500.000 is half a million.
+        raise UsageError(f"{name}: {value!r} is ambiguous. Write a whole number without a point.")
+    try:
+        # As text, True is no number. 2e6 is a whole number only once it is read as a float.
+        text = str(value) if isinstance(value, bool) or kind is bool else value
+        if kind is int and not str(text).isdecimal():
+            text = _validator(float, low, high)(text)
+        return _validator(kind, low, high)(text)
+    except ValueError as error:
+        fault = error.errors()[0]["type"]  # type: ignore[attr-defined]
+    if fault.endswith("than_equal"):
+        raise UsageError(f"{name} must lie between {low:,} and {high:,}, not {value}.")
+    wanted = {"finite_number": "finite", "int_from_float": "a whole number"}.get(fault)
+    if wanted or kind is bool:
+        raise UsageError(f"{name} must be {wanted or 'true or false'}, not {value!r}.")
+    raise UsageError(f"{name} must be a number, not {value!r}. {_NUMBER_HINT}")
+
+
+@functools.cache
+def _validator(kind: type, low: float | None, high: float | None) -> Callable[[Any], Any]:
+    from pydantic import ConfigDict, Field, TypeAdapter  # `--help` does without it.
+
+    limited: Any = Annotated[kind, Field(ge=low, le=high)]
+    return TypeAdapter(limited, config=ConfigDict(allow_inf_nan=False)).validate_python
 
 
 def whole_characters(name: str, text: str) -> str:
@@ -47,28 +72,6 @@ def whole_characters(name: str, text: str) -> str:
         return text.encode("utf-16", "surrogatepass").decode("utf-16")
     except UnicodeDecodeError:
         raise UsageError(f"{name} holds half of a character, or bytes that are not text.") from None
-
-
-def _number(name: str, value: Any, kind: type) -> int | float:
-    try:
-        if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
-            raise ValueError
-        number = float(value)
-    except (ValueError, OverflowError):
-        hint = " Write 0.5 or 2e6: a point for decimals, no separator for thousands."
-        raise UsageError(f"{name} must be a number, not {value!r}.{hint}") from None
-    if not math.isfinite(number):
-        raise UsageError(f"{name} must be finite, not {value!r}.")
-    if kind is float:
-        return number
-    # In much of the world 500.000 is half a million.
-    if isinstance(value, str) and value.endswith(".000"):
-        raise UsageError(f"{name}: {value!r} is ambiguous. Write a whole number without a point.")
-    if not number.is_integer():
-        raise UsageError(f"{name} must be a whole number, not {value!r}.")
-    with contextlib.suppress(ValueError):
-        return int(value)  # type: ignore[arg-type]  # Exact, where a float would round.
-    return int(number)
 
 
 def require_between(name: str, value: float | None, low: float, high: float) -> None:

@@ -1,1 +1,0 @@
-from cora_jax.policies.playing import render as render

@@ -1,1 +1,0 @@
-from cora_jax.policies.transfer import WarmStart as WarmStart
