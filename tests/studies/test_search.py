@@ -12,7 +12,7 @@ from cora_jax.credit import Option
 from cora_jax.studies.tuning.design import design
 from cora_jax.studies.tuning.request import Tuning
 from cora_jax.studies.tuning.sampler import propose
-from cora_jax.studies.tuning.space import Range, read_space, space_as_json
+from cora_jax.studies.tuning.space import DEFAULT_SPACE, Range, read_space, space_as_json
 from cora_jax.studies.tuning.trials import Trial, best, ranks
 from tests.tiny import ROOT
 
@@ -34,9 +34,12 @@ def test_a_range_is_even_on_its_scale():
         "clip": {"low": 0.1, "high": 0.3},
     }
     space = read_space(space | {"gamma": {"low": 0.9, "high": 0.999, "log": True}}, {})
-    for entry, middle in zip(space.values(), (1e-3, 0.2, 0.99), strict=True):
-        assert [entry.value(x) for x in (0, 0.5, 1)] == [entry.low, middle, entry.high]
-        assert entry.position(middle) == pytest.approx(0.5) and entry.position(0) == 0
+    drawn = propose(space, [], 400, False, None, 0)
+    for (name, entry), middle in zip(space.items(), (1e-3, 0.2, 0.99), strict=True):
+        values = np.array([point[name] for point in drawn])
+        assert entry.low <= values.min() and values.max() <= entry.high
+        assert np.mean(values < middle) == pytest.approx(0.5, abs=0.08)
+        assert max(len(f"{value:.12f}".strip("0.")) for value in values) <= 6
     assert read_space(space_as_json(space), {}) == space
 
 
@@ -94,6 +97,13 @@ def test_a_finite_space_is_covered_with_no_point_twice():
     space = {"clip": [0.1, 0.2, 0.3, 0.4, 0.5], "entropy": [0.0, 1.0], "epochs": [1, 2, 3]}
     trials = searched(space, lambda values: values["clip"], 30, 4)
     assert sorted(tuple(x.values.values()) for x in trials) == [*itertools.product(*space.values())]
+
+
+def test_an_untuned_value_outside_its_range_is_tried_as_it_is():
+    first = {"gamma": 1.0, "entropy": 0.0}
+    space = {name: DEFAULT_SPACE[name] for name in first}
+    assert propose(space, [], 2, False, first, 0)[0] == first
+    assert len(propose(space, [Trial(0, 0, first, [1.0])], 2, False, None, 0)) == 2
 
 
 def test_ties_go_to_the_return_and_one_nan_seed_loses_the_trial():

@@ -18,14 +18,12 @@ if TYPE_CHECKING:
     from cora_jax.credit import Option
 
 MAX_SHAPES = 256
-_RESOLUTION = 1e-3
-"""Values are rounded to about this share of a range, so that a config is easy to read."""
 
 Values = dict[str, SettingValue]
 
 
 class Range(NamedTuple):
-    """The numbers from `low` to `high`. The search sees them as positions from 0 to 1."""
+    """The numbers from `low` to `high`. The sampler makes it an Optuna distribution."""
 
     low: float
     high: float
@@ -33,27 +31,12 @@ class Range(NamedTuple):
     from_one: bool = False
     """The logarithm is that of 1 - x, as suits a discount factor."""
 
-    def value(self, position: float) -> float:
-        exact = self._exact(position)
-        step = abs(self._exact(position + _RESOLUTION) - exact)
-        rounded = round(exact, math.ceil(-math.log10(step))) if step else exact
-        return min(max(rounded, self.low), self.high)
+    def searched(self, x: float) -> float:
+        """From a value to the number that is searched, and back."""
+        return 1 - x if self.from_one else x
 
-    def position(self, value: float) -> float:
-        """That of the nearer end, for a value outside the range."""
-        inside = min(max(value, self.low), self.high)
-        low, high, at = map(self._scaled, (self.low, self.high, inside))
-        return (at - low) / (high - low)
-
-    def _scaled(self, value: float) -> float:
-        return math.log(1 - value if self.from_one else value) if self.log else value
-
-    def _exact(self, position: float) -> float:
-        low, high = self._scaled(self.low), self._scaled(self.high)
-        at = low + position * (high - low)
-        if not self.log:
-            return at
-        return 1 - math.exp(at) if self.from_one else math.exp(at)
+    def clipped(self, value: float) -> float:
+        return min(max(value, self.low), self.high)
 
 
 Space = dict[str, Range | list[SettingValue]]
