@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 from dataclasses import fields
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -30,7 +31,7 @@ def test_help_and_refusals_load_no_jax(arguments, status):
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert done.returncode == status and "cora_jax.cli" in loaded
-    assert not loaded & {"jax", "flax", "wandb", "jaxmarl", "matplotlib"}
+    assert not loaded & {"jax", "flax", "wandb", "jaxmarl", "matplotlib", "pandas", "scipy"}
 
 
 def test_every_public_name_resolves_and_is_documented():
@@ -115,3 +116,13 @@ def test_list_shows_tasks_and_methods(capsys):
     shown = capsys.readouterr().out
     assert all(name in shown for name in ("smax/2s3z", "matrix", *METHODS))
     assert max(map(len, shown.splitlines())) <= 100
+
+
+def test_the_command_runs_from_a_checkout_that_is_not_installed(monkeypatch, capsys):
+    def not_installed(name):
+        raise metadata.PackageNotFoundError(name)
+
+    monkeypatch.setattr(metadata.Distribution, "from_name", not_installed)
+    with pytest.raises(SystemExit):
+        run_command(["--version"])
+    assert capsys.readouterr().out.strip() == cora_jax.__version__

@@ -2,16 +2,16 @@
 
 import argparse
 from collections.abc import Callable, Sequence
-from importlib import metadata
 from typing import Any, NoReturn
 
 from cora_envs.errors import UsageError, unknown_name
+from cora_jax import __version__
 from cora_jax.cli.commands import COMMANDS, REPORTED_SEEDS
 from cora_jax.cli.compare import add_compare_flags
+from cora_jax.cli.policies import add_policy_flags
 from cora_jax.config.flags import add_flags, add_typed_flags
 from cora_jax.config.keys import peers_name
-from cora_jax.config.request import FLAT_TYPES, Config
-from cora_jax.run.train import ADJUSTABLE
+from cora_jax.config.request import ADJUSTABLE, FLAT_TYPES, Config
 from cora_jax.settings import GROUPS, Settings
 from cora_jax.studies.tuning.request import Tuning
 
@@ -23,7 +23,7 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = _Parser("cora", description="Cooperative multi-agent PPO with coalition-level credit.")
-    parser.add_argument("--version", action="version", version=metadata.version("cora-jax"))
+    parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     commands = {}
     for command in COMMANDS:
@@ -97,27 +97,7 @@ def _add_options(commands: dict[str, argparse.ArgumentParser]) -> None:
     _add_tune_options(commands["tune"])
     add_flags(commands["resume"], Config, ADJUSTABLE)
 
-    def add_to(names: str, *flags: str, **options: Any) -> None:
-        for name in names.split():
-            commands[name].add_argument(*flags, **options)
-
-    switch: dict[str, Any] = {"action": "store_true"}
-    pairs: dict[str, Any] = {"metavar": "NAME=X", "nargs": "+", "action": "extend", "default": []}
-    add_to("resume eval render explain export", "folder", metavar="DIR", help="A run folder.")
-    opening = "resume eval render explain export"
-    add_to(opening, "--trust-code", **switch, help="Import what the run names.")
-    add_to("eval render", "--sampled", **switch, help="Sample actions; the default is greedy.")
-    add_to("eval render export", "--best", **switch, help="The best policy, not the last.")
-    add_to("eval render", "--env", metavar="TASK", help="Play another task than the run's.")
-    add_to("eval render", "--env-options", **pairs, help="Play with other options.")
-    add_to("eval", "--episodes", metavar="N", help="For each seed; default: as at the run's end.")
-    add_to("eval", "--json", **switch, help="Print JSON instead of a table.")
-    add_to("render", "--out", metavar="FILE", help="Default: DIR/episode.gif.")
-    add_to("explain", "--out", metavar="FILE", help="Default: DIR/credit.png; the CSV goes beside.")
-    add_to("export", "--out", metavar="FILE", help="Default: DIR/policy.onnx.")
-    add_to("render explain export", "--seed", metavar="N", help="Whose policy; default: the first.")
-    add_to("render explain export", "--sweep", **pairs, help="Which point of the sweep.")
-    add_to("render explain", "--episode", metavar="N", default=0, help="Play another episode.")
+    add_policy_flags(commands)
     add_flags(commands["check"], Config, ("env", "env_options"))
     commands["check"].add_argument("--episodes", metavar="N", help="Default: 128, or 16 if slow.")
     add_compare_flags(commands["compare"])

@@ -1,6 +1,6 @@
 """Config files: YAML or JSON with the flags' names as keys, however an editor saved them."""
 
-import codecs
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,6 @@ from cora_jax.config.request import FLAT_TYPES, TABLES, Config
 from cora_jax.config.syntax import parse
 
 MAX_BYTES = 1 << 20
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_BYTE_ORDER_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -66,16 +61,10 @@ def merge(file: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _decode(data: bytes) -> str:
-    """Decodes UTF-8, UTF-16 or UTF-32 as editors write them."""
     if len(data) > MAX_BYTES:
         raise UsageError("Larger than 1 MB, so not a config file.")
-    encoding = next(
-        (name for name, marks in _BYTE_ORDER_MARKS.items() if data.startswith(marks)), "utf-8-sig"
-    )
-    if encoding == "utf-8-sig" and 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        return data.decode(encoding)
+        return data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise UsageError(f"Line {line} is not {error.encoding}; save the file as UTF-8.") from error

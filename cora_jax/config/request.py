@@ -28,6 +28,9 @@ NetworkSource: TypeAlias = Any
 SOURCES = ("env", "algo", "network")
 """The fields that may be Python objects, which a run folder can only name."""
 
+ADJUSTABLE = ("steps", "wandb", "tensorboard", "checkpoint_seconds", "devices", "memory_gb")
+"""What may change when a run is resumed."""
+
 MAX_MEMBERS = 4_096
 
 

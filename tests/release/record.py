@@ -2,7 +2,8 @@
 
     python -m tests.release.record tests/release/VERSION
 
-Nothing that it wrote is ever edited: `0.1.0` is from commit eff6013, and `0.2.0` from eef62e5.
+The folders are never edited: `0.1.0` is from commit eff6013, `0.2.0` from eef62e5, and `0.3.0` from
+4c5dc6f. Only the newest record keeps its signatures and flags, which include the earlier ones.
 Each record names the runs that it holds, so `RUNS` may change from one release to the next.
 """
 
@@ -20,18 +21,17 @@ from cora_jax.cli import run_command
 from tests.release import surface
 
 SMALL = "--num-envs 4 --rollout-steps 16 --hidden-size 8 --epochs 1 --minibatches 1 --devices 1"
+SHORT = f"{SMALL} --steps 256 --eval-episodes 4"
 RUNS = {
-    "entities": f"--env smax/3m {SMALL} --entity-size 4 --steps 256 --eval-episodes 4 "
-    "--eval-every 64",
-    "particles": f"--env mpe/simple_reference {SMALL} --entity-size 4 --steps 256 "
-    "--eval-episodes 4",
-    "replay": f"--env mpe --env-options continuous=true --algo cora-replay {SMALL} "
-    "--entity-size 4 --buffer-size 128 --replay-steps 2 --replay-batch 16 --min-std 0.4 "
-    "--steps 256 --eval-episodes 4 --eval-every 64",
-    "sweep": f"--env matrix --algo mappo --recurrent {SMALL} --seeds 2 "
-    "--sweep actor_lr=0.01,0.1 --steps 256 --eval-episodes 4",
+    "entities": f"--env smax/3m {SHORT} --entity-size 4 --eval-every 64",
+    "local": f"--env teams/commons --env-options agents=16 {SHORT} --eval-every 64",
+    "learnt": f"--env teams/commons --env-options agents=16 neighbours=false {SHORT}",
+    "grid": f"--env jaxmarl/overcooked --env-options max_steps=20 {SHORT}",
 }
-COMMANDS = ("train", "resume", "eval", "render", "explain", "export", "compare", "check", "list")
+GROUPS = {
+    "sweep": f"train --env matrix --algo mappo {SHORT} --sweep depth=1,2 actor_lr=0.01,0.1",
+    "study": f"tune --env matrix --algo mappo {SHORT} --trials 4 --batch 2 --seeds 2",
+}
 
 
 def acted(policy, obs, masks):
@@ -53,12 +53,17 @@ def last_policy(folder, best=False):
     return load_policy(folder, last["seed"], last["sweep"], best=best)
 
 
-def record_run(folder, flags):
-    assert run_command(["train", *flags.split(), "--out", str(folder)]) == 0
+def tidy(folder):
     for name in ("curves.png", ".lock"):
-        (folder / name).unlink(missing_ok=True)
+        for path in folder.rglob(name):
+            path.unlink()
     for marker in folder.rglob("commit_success.txt"):  # It holds the folder's path.
         marker.write_text("Checkpoint commit was successful")
+
+
+def record_run(folder, flags):
+    assert run_command(["train", *flags.split(), "--out", str(folder)]) == 0
+    tidy(folder)
     config = json.loads((folder / "summary.json").read_text())["config"]
     observation = play_randomly(make(config["env"], **config["env_options"]), 2, 10).observation
     actions = acted(last_policy(folder), observation.agents, observation.action_mask)
@@ -74,18 +79,15 @@ def main(out):
     out.mkdir(parents=True)
     for name, flags in RUNS.items():
         record_run(out / name, flags)
-    scripts = [
-        ".".join(path.with_suffix("").parts).removesuffix(".__main__")
-        for path in sorted(Path("experiments").rglob("*.py"))
-        if '__name__ == "__main__"' in path.read_text()
-    ]
+    for name, command in GROUPS.items():
+        assert run_command([*command.split(), "--out", str(out / name)]) == 0
+        tidy(out / name)
+    commands = ["cora", *(f"cora {name}" for name in surface.COMMANDS.split())]
     record = {
         "runs": RUNS,
+        "groups": GROUPS,
         "signatures": surface.signatures(),
-        "commands": {
-            c: surface.command_flags(c) for c in ("cora", *(f"cora {c}" for c in COMMANDS))
-        },
-        "scripts": {name: surface.flags_in(surface.script_help(name)) for name in scripts},
+        "commands": {command: surface.command_flags(command) for command in commands},
         "choices": surface.choices(),
         "ranges": surface.ranges(),
         "arrays": surface.array_names(),

@@ -9,7 +9,6 @@ import pytest
 import yaml
 
 from cora_jax.cli import run_command
-from cora_jax.settings import Settings
 from cora_jax.store import checkpoints
 from cora_jax.store.evaluations import Evaluations
 from cora_jax.store.folder import RunFolder
@@ -127,5 +126,4 @@ def test_its_config_repeats_it(folder):
     # Release 0.1.0 had no periodic evaluation.
     assert bool(new["eval_every"]) == (again / "evaluations.csv").exists() == ("eval_every" in old)
     assert described(last_policy(again).params) == described(last_policy(folder).params)
-    newer_settings = {name: x for name, x in vars(Settings()).items() if name not in old}
-    assert newer_settings.items() <= new.items()
+    assert not any(new[name] for name in {"anneal", "cnn", "local_games"} - set(old))

@@ -1,10 +1,11 @@
-"""What programs and scripts were written against may grow, but never go or narrow."""
+"""What the user docs show may grow, but never go or narrow."""
 
 import pytest
 
 from tests.release import surface
 from tests.release.recorded import RECORDS
 
+RELEASED = RECORDS[max(RECORDS)]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -44,49 +45,28 @@ def test_narrowing_is_noticed(changed, expected):
     assert narrowings(old, surface.parameters(changed)) == expected
 
 
-def every_released(part):
-    """For each name in this part of any record, all the entries that a release had under it."""
-    merged = {}
-    for record in RECORDS.values():
-        for name, entries in record[part].items():
-            merged.setdefault(name, set()).update(entries)
-    return merged
-
-
-@pytest.mark.parametrize("release", RECORDS)
-def test_no_name_goes_or_narrows(release):
-    released, now = RECORDS[release]["signatures"], surface.signatures()
-    assert not released.keys() - now.keys()
-    faults = {name: narrowings(old, now[name]) for name, old in released.items()}
+def test_no_name_goes_or_narrows():
+    now = surface.signatures()
+    faults = {name: narrowings(old, now[name]) for name, old in RELEASED["signatures"].items()}
     assert not {name: found for name, found in faults.items() if found}
 
 
-@pytest.mark.parametrize("command", every_released("commands"))
+@pytest.mark.parametrize("command", RELEASED["commands"])
 def test_no_flag_goes(command):
-    assert every_released("commands")[command] <= set(surface.command_flags(command))
+    assert set(RELEASED["commands"][command]) <= set(surface.command_flags(command))
 
 
-@pytest.mark.filterwarnings("ignore:.*found in sys.modules")
-@pytest.mark.parametrize("script", every_released("scripts"))
-def test_no_script_goes_or_loses_a_flag(script):
-    assert every_released("scripts")[script] <= set(surface.flags_in(surface.script_help(script)))
-
-
-@pytest.mark.filterwarnings("ignore:.*found in sys.modules")
-def test_no_task_method_or_benchmark_goes():
+def test_no_task_or_method_goes():
     for kind, names in surface.choices().items():
-        assert every_released("choices")[kind] <= set(names)
+        assert set(RELEASED["choices"][kind]) <= set(names)
 
 
-@pytest.mark.parametrize("release", RECORDS)
-def test_no_range_narrows(release):
+def test_no_range_narrows():
     now = surface.ranges()
-    for name, (low, high) in RECORDS[release]["ranges"].items():
+    for name, (low, high) in RELEASED["ranges"].items():
         assert now[name][0] <= low and high <= now[name][1], name
 
 
 @pytest.mark.slow
 def test_the_tasks_and_the_rules_keep_their_arrays_in_a_checkpoint():
-    now = surface.array_names()
-    for release, record in RECORDS.items():
-        assert now == record["arrays"], release
+    assert surface.array_names() == RELEASED["arrays"]
