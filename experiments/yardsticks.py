@@ -16,9 +16,8 @@ import numpy as np
 from jax import Array
 
 from cora_envs import make
-from cora_envs.adapters.sumo.measuring import Controller, Measures, measure
-from cora_envs.adapters.sumo.scripted import max_pressure
-from cora_envs.adapters.sumo.signals import STEP_SECONDS, Signals
+from cora_envs.adapters.sumo import STEP_SECONDS, Signals
+from cora_envs.adapters.sumo.yardsticks import Controller, Measures, max_pressure, measure
 from cora_envs.errors import UsageError
 from cora_envs.options import require_positive
 from cora_envs.protocol import Env, EnvSpec, EnvState, HostEnv
@@ -45,7 +44,7 @@ def policies_of(task: str) -> dict[str, Policy]:
     family, _, name = task.partition("/")
     if family not in SCRIPTED_FAMILIES:
         return {"random": at_random}
-    module = importlib.import_module(f"cora_envs.tasks.{family}.{name}.scripted")
+    module = importlib.import_module(f"cora_envs.tasks.{family}.{name}")
     return {"random": at_random, "selfish": module.selfish, "scripted": module.scripted}
 
 

@@ -9,7 +9,7 @@ from cora_envs import make
 def moved(task, state):
     if task == "smax":
         battle = state.state
-        return state.replace(state=battle.replace(unit_alive=jnp.arange(10) > 2))
+        return state._replace(state=battle._replace(unit_alive=jnp.arange(10) > 2))
     if task == "mpe":
         return state._replace(inner=state.inner.replace(p_pos=-state.inner.p_pos))
     pose = state.inner.pipeline_state

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -10,13 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
+from jax.experimental import io_callback
+from jax.experimental.buffer_callback import Buffer, buffer_callback
 
 from cora_envs.errors import SimulatorError, UsageError
 from cora_envs.protocol import BatchStep, EnvSpec, Observation, Outcome
 from cora_envs.workers.config import WorkerConfig
-from cora_envs.workers.host_call import call_host
 from cora_envs.workers.pool import Pool
 from cora_envs.workers.simulator import record_dtype
+
+_Request = Callable[[np.ndarray], np.ndarray]
+Host = Callable[[np.ndarray], Sequence[np.ndarray]]
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
+
+# JAX copies a callback argument of 100 KiB or more on its thread pool, where the callback may
+# hold the only thread and then waits forever. Smaller ones are copied on the spot.
+_WORDS_PER_CHUNK = 2**14
 
 
 class BridgedBatch:
@@ -64,9 +73,7 @@ class BridgedBatch:
     def _action_type(self) -> type:
         return np.float32 if self.spec.continuous else np.int32
 
-    def _call(
-        self, host: Callable[[np.ndarray], np.ndarray], words: Array
-    ) -> tuple[Array, BatchStep]:
+    def _call(self, host: _Request, words: Array) -> tuple[Array, BatchStep]:
         """Run `host` on a uint32 vector; under vmap, once on the vectors of all seeds."""
 
         @custom_vmap
@@ -75,7 +82,9 @@ class BridgedBatch:
                 jax.ShapeDtypeStruct((len(words),), jnp.uint32),
                 jax.ShapeDtypeStruct((len(words), self.num_envs, self._record.itemsize), jnp.uint8),
             )
-            return call_host(partial(self._guarded, host), shapes, words)
+            # `host` must keep no reference to its argument, and use no JAX, which can deadlock.
+            call = _in_place if jax.default_backend() == "cpu" else _by_copying
+            return call(partial(self._guarded, host), shapes, words)
 
         @for_seeds.def_vmap
         def _(size: int, _batched: list[bool], words: Array) -> tuple[tuple, tuple]:
@@ -85,9 +94,7 @@ class BridgedBatch:
         tokens, records = for_seeds(words[None])
         return tokens[0], _unpack(records[0], self._record)
 
-    def _guarded(
-        self, host: Callable[[np.ndarray], np.ndarray], words: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _guarded(self, host: _Request, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with self._lock:
             if self._failure is not None:
                 raise self._failure
@@ -143,4 +150,24 @@ def _is_not_ours(record: logging.LogRecord) -> bool:
     return not (record.exc_info and isinstance(record.exc_info[1], SimulatorError | UsageError))
 
 
-logging.getLogger("jax._src.callback").addFilter(_is_not_ours)
+logging.getLogger(io_callback.__module__).addFilter(_is_not_ours)
+
+
+def _in_place(host: Host, shapes: Shapes, words: Array) -> tuple[Array, ...]:
+    """A CPU's buffers are the host's own, which spares `io_callback`'s conversions."""
+
+    def fill(_context: object, outputs: Sequence[Buffer], words: Buffer) -> None:
+        for output, result in zip(outputs, host(np.asarray(words)), strict=True):
+            np.asarray(output)[...] = result
+
+    return buffer_callback(fill, shapes, has_side_effect=True)(words)
+
+
+def _by_copying(host: Host, shapes: Shapes, words: Array) -> tuple[Array, ...]:
+    shape = words.shape
+
+    def join(*chunks: Array) -> Sequence[np.ndarray]:
+        return host(np.concatenate([np.asarray(chunk) for chunk in chunks]).reshape(shape))
+
+    cuts = list(range(_WORDS_PER_CHUNK, words.size, _WORDS_PER_CHUNK))
+    return io_callback(join, shapes, *jnp.split(words.ravel(), cuts))

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.adapters.sumo.measuring import measure
-from cora_envs.adapters.sumo.scripted import max_pressure, pressure
-from cora_envs.adapters.sumo.signals import Signals
+from cora_envs.adapters.sumo import Signals
+from cora_envs.adapters.sumo.yardsticks import max_pressure, measure, pressure
 from cora_envs.errors import SimulatorError, UsageError
 from cora_envs.reading.random_play import play_randomly
 from tests.extras import needs

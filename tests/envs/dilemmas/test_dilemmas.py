@@ -5,9 +5,7 @@ import pytest
 
 from cora_envs import check_env, make
 from cora_envs.errors import UsageError
-from cora_envs.tasks.dilemmas import TASKS
-from cora_envs.tasks.dilemmas.beach import scripted as beach
-from cora_envs.tasks.dilemmas.braess import scripted as braess
+from cora_envs.tasks.dilemmas import TASKS, beach, braess
 from tests.envs.teams.playing import assert_frames_show_states, score, transitions
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.tasks.dilemmas.harvest.scripted import scripted, selfish
+from cora_envs.tasks.dilemmas.harvest import scripted, selfish
 from tests.envs.teams.playing import score, transitions
 
 # A cell is the complex number x + iy, with y up. Then a direction times i is the one to its left.

@@ -29,3 +29,9 @@ def test_mpe_follows_jaxmarls_trajectory(task):
     played = [play_randomly(env, 4, 30) for env in (ours, as_env(type(ours.env)()))]
     for found, expected in zip(*map(jax.tree.leaves, played), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("task", ["simple_spread", "simple_reference", "simple_speaker_listener"])
+def test_a_constant_key_loses_no_noise(task):
+    world = make(f"mpe/{task}").env
+    assert not (world.u_noise.any() or world.c_noise.any())

@@ -118,7 +118,7 @@ def test_generated_starts_are_distributed_as_jaxmarls():
 
 def test_the_tuned_draws_have_jaxmarls_ranges():
     tuned = make("smax/2s_vs_1sc")
-    env = tuned.env
+    env = make("smax/2s_vs_1sc", tuned=False).env
     # One delay can serve a whole step only while no unit fires twice in it.
     shortest = env.unit_type_weapon_cooldowns.min() - env.time_per_step
     assert shortest > (env.world_steps_per_env_step - 2) * env.time_per_step
@@ -143,8 +143,8 @@ def test_the_tuned_draws_have_jaxmarls_ranges():
 def test_wins_defeats_draws_and_time_outs(three_marines, allies, enemies, step, expected):
     state, advance = three_marines
     alive = jnp.repeat(jnp.array([allies, enemies]), 3)
-    battle = state.state.replace(unit_alive=alive, unit_health=45.0 * alive, step=jnp.int32(step))
-    outcome = advance(KEY, state.replace(state=battle), jnp.full(3, 4))[1]
+    battle = state.state._replace(unit_alive=alive, unit_health=45.0 * alive, step=jnp.int32(step))
+    outcome = advance(KEY, state._replace(state=battle), jnp.full(3, 4))[1]
     assert (outcome.terminated, outcome.truncated, outcome.won) == expected
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.tasks.teams.commons.scripted import scripted, selfish
+from cora_envs.tasks.teams.commons import scripted, selfish
 from tests.envs.teams.playing import score, transitions
 
 AGENTS, COLUMNS = 18, 4

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.tasks.teams.fleet.scripted import scripted, selfish
+from cora_envs.tasks.teams.fleet import scripted, selfish
 from tests.envs.teams.playing import score, transitions
 
 MOVES = [(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.tasks.teams.traffic.scripted import scripted
+from cora_envs.tasks.teams.traffic import scripted
 from tests.envs.teams.playing import score, transitions
 
 AGENTS = 18

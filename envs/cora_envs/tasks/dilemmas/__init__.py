@@ -37,9 +37,9 @@ def make(
             known = ", ".join(_DEFAULTS[task])
             raise UsageError(f"dilemmas/{task} has no option {name}. It has: {known}.")
         require_between(name, value, *_RANGES[name])
-    from cora_envs.tasks.dilemmas.beach.rules import Beach
-    from cora_envs.tasks.dilemmas.braess.rules import Braess
-    from cora_envs.tasks.dilemmas.harvest.rules import Harvest
+    from cora_envs.tasks.dilemmas.beach import Beach
+    from cora_envs.tasks.dilemmas.braess import Braess
+    from cora_envs.tasks.dilemmas.harvest import Harvest
 
     env: Env = {"beach": Beach, "braess": Braess, "harvest": Harvest}[task](**options)
     return env

@@ -23,14 +23,6 @@ JOINTS: dict[str, list] = {
     "walker2d_2x3": [_RIGHT, _LEFT],
 }
 TASKS = tuple(JOINTS)
-_ROBOTS = {
-    "hopper_3x1": "hopper",
-    "ant_2x4": "ant",
-    "ant_4x2": "ant",
-    "halfcheetah_2x3": "halfcheetah",
-    "halfcheetah_6x1": "halfcheetah",
-    "walker2d_2x3": "walker2d",
-}
 _BACKENDS = ("positional", "spring", "generalized", "mjx")
 
 
@@ -52,7 +44,7 @@ def make(task: str, *, backend: str = "positional") -> Robot:
         mujoco.set_mju_user_warning(print)
         try:
             # Not `envs.create`, whose auto-reset replays one initial state.
-            robot = envs.get_environment(_ROBOTS[task], backend=backend)
+            robot = envs.get_environment(task.partition("_")[0], backend=backend)
         finally:
             mujoco.set_mju_user_warning(handler)
 

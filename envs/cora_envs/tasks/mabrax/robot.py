@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cora_envs.common.canvas import Canvas
 from cora_envs.protocol import EnvSpec, EnvState, Observation, Outcome
+from cora_envs.tasks.canvas import Canvas
 
 if TYPE_CHECKING:
     from brax.envs import PipelineEnv as BraxEnv

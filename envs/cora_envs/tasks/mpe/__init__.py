@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 from cora_envs.common.quiet import quietly
 from cora_envs.common.values import require_between
+from cora_envs.entities import Entities, Group
 from cora_envs.errors import UsageError
 from cora_envs.options import Options
-from cora_envs.tasks.mpe.entities import reference, spread
 
 if TYPE_CHECKING:
     from cora_envs.tasks.mpe.particles import Particles
@@ -41,14 +41,27 @@ def make(
     if task == "simple_spread":
         n = agents or _AGENTS[task]
         return Particles(
-            mpe.SimpleSpreadMPE(n, n, action_type=action_type), spread(n), agent_rewards
+            mpe.SimpleSpreadMPE(n, n, action_type=action_type), _spread_entities(n), agent_rewards
         )
     if task == "simple_reference":
         return Particles(
-            mpe.SimpleReferenceMPE(action_type=action_type), reference(), agent_rewards
+            mpe.SimpleReferenceMPE(action_type=action_type), _reference_entities(), agent_rewards
         )
     return Particles(mpe.SimpleSpeakerListenerMPE(action_type=action_type), None, agent_rewards)
 
 
 def normalized_options(task: str, options: Options) -> Options:
     return options | {"agents": options["agents"] or _AGENTS[task]}
+
+
+def _spread_entities(agents: int) -> Entities:
+    """Velocity, position, the landmarks and the teammates. Their messages are always 0."""
+    landmarks = Group(4, agents, 2, position=(0, 1))
+    teammates = Group(landmarks.end, agents - 1, 2, position=(0, 1), teammates=True)
+    return Entities((0, 1, 2, 3), (landmarks, teammates), state_is_observations=True)
+
+
+def _reference_entities() -> Entities:
+    """Velocity, three landmarks of fixed colours, the other's goal, and the other's message."""
+    landmarks = Group(2, 3, 2, position=(0, 1), numbered=True)
+    return Entities((0, 1, *range(landmarks.end, 21)), (landmarks,), state_is_observations=True)

@@ -2,13 +2,15 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
+import jax
 import numpy as np
+from jax import Array
 
 from cora_envs.adapters.jaxmarl.adapter import JaxMarlEnv, JaxMarlState
 from cora_envs.adapters.jaxmarl.rules import MultiAgentEnv
-from cora_envs.common.canvas import Canvas
 from cora_envs.entities import Entities
+from cora_envs.protocol import Outcome
+from cora_envs.tasks.canvas import Canvas
 
 
 class Particles(JaxMarlEnv):
@@ -17,14 +19,13 @@ class Particles(JaxMarlEnv):
     ) -> None:
         super().__init__(env, agent_rewards=agent_rewards)
         self.spec = replace(self.spec, entities=entities)
-        if not (env.u_noise.any() or env.c_noise.any()):
-            # JaxMARL would draw noise and multiply it by 0, which costs more than its physics.
-            env._apply_action_force = lambda key, rest, force, noise, moves: jnp.where(
-                moves[:, None], force, rest
-            )
-            env._apply_comm_action = lambda key, message, noise, silent: jnp.where(
-                silent[:, None], 0, message
-            )
+
+    def step_agents(
+        self, key: Array, state: JaxMarlState, actions: Array
+    ) -> tuple[JaxMarlState, Outcome, Array]:
+        # These worlds use the key only for noise that they multiply by 0. Drawing that for each
+        # copy would cost more than the physics, so all copies share one constant key.
+        return super().step_agents(jax.random.PRNGKey(0), state, actions)
 
     def draw(self, states: JaxMarlState) -> list[np.ndarray]:
         positions, radii = states.inner.p_pos, np.asarray(self.env.rad)

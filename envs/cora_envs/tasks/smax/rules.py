@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cora_envs.common.lanes import on_cpu
+from cora_envs.tasks.smax.lanes import on_cpu
 from cora_envs.tasks.smax.scenarios import MAP_SIZE, MOVES, TICK, Traits
 
 

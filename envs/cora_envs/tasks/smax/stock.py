@@ -1,4 +1,4 @@
-"""JaxMARL's `HeuristicEnemySMAX` in our protocol, through its own functions."""
+"""JaxMARL's `HeuristicEnemySMAX` with discrete actions, through its own functions."""
 
 from typing import Any, TypeAlias, TypeVar
 
@@ -8,12 +8,10 @@ import numpy as np
 from jax import Array
 
 from cora_envs.common.quiet import quietly
-from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec, EnvState, Observation, Outcome
-from cora_envs.tasks.smax.entities import unit_lists
-from cora_envs.tasks.smax.scenarios import MOVES, SCENARIOS, UNITS, Traits
-from cora_envs.tasks.smax.state import outcome_of
-from cora_envs.tasks.smax.viewer import draw_battle
+from cora_envs.tasks.smax.scenarios import SCENARIOS, UNITS, Traits
+from cora_envs.tasks.smax.state import draw_battle, outcome_of
+from cora_envs.tasks.smax.views import unit_lists
 
 SmaxEnv: TypeAlias = Any
 """JaxMARL's `HeuristicEnemySMAX`, which takes seconds to import."""
@@ -48,8 +46,6 @@ def jaxmarl_env(task: str) -> SmaxEnv:
 
 class StockSmax:
     def __init__(self, env: SmaxEnv) -> None:
-        if env.action_type != "discrete":
-            raise UsageError("SMAX is supported with discrete actions only.")
         self.env = env
         self.tables = Traits(*(np.asarray(getattr(env, name), np.float32) for name in _TABLES))
         n, listed = env.num_allies, env.observation_type == "unit_list" and env.num_allies > 1
@@ -59,7 +55,7 @@ class StockSmax:
             env.state_size,
             env.max_steps + 1,
             has_wins=True,
-            entities=unit_lists(n, env.num_enemies, env.obs_size, MOVES) if listed else None,
+            entities=unit_lists(n, env.num_enemies, env.obs_size) if listed else None,
         )
 
     def reset(self, key: Array) -> EnvState:

@@ -4,7 +4,6 @@ Given the same random numbers it plays the same episode as JaxMARL. It draws the
 where JaxMARL hashes a key for each unit and tick, so a key does not give the same numbers.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -12,15 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cora_envs.common.lanes import across_lanes
 from cora_envs.protocol import EnvSpec, Observation, Outcome
-from cora_envs.tasks.smax import rules, starts, views
-from cora_envs.tasks.smax.entities import unit_lists
+from cora_envs.tasks.smax import rules, views
+from cora_envs.tasks.smax.lanes import across_lanes
 from cora_envs.tasks.smax.rules import EnemyPlans, Units
-from cora_envs.tasks.smax.scenarios import LAST_STEP, MOVES, SCENARIOS, TICK, TICKS, Traits
-from cora_envs.tasks.smax.state import Battle, EnemyMemory, State, outcome_of
-from cora_envs.tasks.smax.stock import SmaxEnv, jaxmarl_env
-from cora_envs.tasks.smax.viewer import draw_battle
+from cora_envs.tasks.smax.scenarios import (
+    LAST_STEP,
+    MAP_SIZE,
+    MOVES,
+    SCENARIOS,
+    TICK,
+    TICKS,
+    Scenario,
+    Traits,
+)
+from cora_envs.tasks.smax.state import Battle, EnemyMemory, State, draw_battle, outcome_of
+
+_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]], np.float32) * MAP_SIZE
 
 
 class StepNoise(NamedTuple):
@@ -40,7 +47,7 @@ class TunedSmax:
     """It follows `PredrawsNoise`."""
 
     def __init__(self, task: str) -> None:
-        self.task, self.scenario = task, SCENARIOS[task]
+        self.scenario = SCENARIOS[task]
         allies, enemies, _, kinds = self.scenario
         self.tables = Traits(*np.array(list(kinds.values()), np.float32).T)
         self._allies, self._units = len(allies), len(allies + enemies)
@@ -51,14 +58,8 @@ class TunedSmax:
             self._units * (6 + len(kinds)),
             LAST_STEP + 1,
             has_wins=True,
-            entities=unit_lists(len(allies), len(enemies), obs_size, MOVES),
+            entities=views.unit_lists(len(allies), len(enemies), obs_size),
         )
-
-    @cached_property
-    def env(self) -> SmaxEnv:
-        """The same game as JaxMARL's `HeuristicEnemySMAX`, for its attributes."""
-        with jax.ensure_compile_time_eval():
-            return jaxmarl_env(self.task)
 
     def reset(self, key: Array) -> State:
         return self.reset_with(self.reset_noise(key))
@@ -74,8 +75,8 @@ class TunedSmax:
         return draw_battle(states.state, self._allies, self.tables)
 
     def reset_noise(self, key: Array) -> Start:
-        draws = jax.random.uniform(key, (starts.draws_needed(self.scenario),), jnp.float32)
-        return Start(*starts.line_up(self.scenario, draws))
+        draws = jax.random.uniform(key, (_draws_needed(self.scenario),), jnp.float32)
+        return Start(*_line_up(self.scenario, draws))
 
     def reset_with(self, start: Start) -> State:
         units, enemies, types = self._units, len(self.scenario.enemies), self._types(start.types)
@@ -112,7 +113,7 @@ class TunedSmax:
         alive = units.health > 0
         allies, enemies = alive[:n].any(), alive[n:].any()
         damage = ((battle.unit_health - units.health) / traits.full_health)[n:].mean()
-        battle = battle.replace(
+        battle = battle._replace(
             unit_positions=jnp.stack([units.x, units.y], -1),
             unit_alive=alive,
             unit_health=units.health,
@@ -145,3 +146,29 @@ def _play(
     actions = jnp.concatenate([actions, enemy_actions])
     delays = jnp.broadcast_to(noise.delays, (TICKS, *actions.shape))
     return rules.fight(allies, units, traits, actions, delays), plans, actions
+
+
+def _draws_needed(scenario: Scenario) -> int:
+    units = len(scenario.allies + scenario.enemies)
+    return 3 * units + 6 if scenario.generated else 2 * units
+
+
+def _line_up(scenario: Scenario, draws: Array) -> tuple[Array, Array]:
+    """Positions [unit, 2], which may overlap, and types [unit], from draws uniform in [0, 1)."""
+    n, types = len(scenario.allies), np.array(scenario.allies + scenario.enemies, np.uint8)
+    is_enemy = (np.arange(len(types)) >= n)[:, None]
+    spots, draws = draws[: 2 * len(types)].reshape(-1, 2), draws[2 * len(types) :]
+    scatter = 4 * spots - 2
+    if not scenario.generated:  # Each side is in the middle of its half of the map.
+        middles = np.where(is_enemy, [0.75, 0.5], [0.25, 0.5]).astype(np.float32)
+        return scatter + MAP_SIZE * middles, jnp.asarray(types)
+
+    kinds, groups, nearness, (layout, side) = jnp.split(draws, [n, 2 * n, 2 * n + 4])
+    x, y = spots[:n, 0] * (MAP_SIZE / 2), spots[:n, 1] * MAP_SIZE
+    mirrored = jnp.concatenate([jnp.stack([x, y], -1), jnp.stack([MAP_SIZE - x, y], -1)])
+    # Or one side is in the centre, and the other in four groups, each on the way to a corner.
+    camps = _CORNERS + nearness[:, None] * (MAP_SIZE / 2 - _CORNERS)
+    outside = jnp.tile(camps[(4 * groups).astype(jnp.int32)], (2, 1))
+    surrounded = jnp.where(is_enemy == (side < 0.5), outside, MAP_SIZE / 2) + scatter
+    drawn_types = jnp.tile((len(scenario.units) * kinds).astype(jnp.uint8), 2)
+    return jnp.where(layout < 0.5, surrounded, mirrored), drawn_types

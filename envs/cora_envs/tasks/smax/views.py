@@ -5,13 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cora_envs.common.lanes import on_cpu
+from cora_envs.entities import Entities, Group, Link
 from cora_envs.protocol import Observation
+from cora_envs.tasks.smax.lanes import on_cpu
 from cora_envs.tasks.smax.scenarios import MAP_SIZE, MOVES, Traits
 from cora_envs.tasks.smax.state import Battle
 
 _FAR = 1e6
 """Where the dead are put: out of everyone's sight."""
+_HEALTH, _POSITION, _LAST_ATTACK = 0, (1, 2), 5
 
 
 def observe(
@@ -73,3 +75,27 @@ def _repeated(values: Array, times: int, size: int) -> Array:
         return jnp.pad(jnp.repeat(values, times, 1), ((0, 0), (0, size - count * times)))
     spread = np.float32(np.arange(count)[:, None] == np.arange(size) // times)
     return jnp.matmul(values, spread, precision="highest")
+
+
+def unit_lists(allies: int, enemies: int, obs_size: int) -> Entities:
+    """An observation lists the other allies, the enemies, and the agent with 3 features fewer."""
+    size = (obs_size + 3) // (allies + enemies)
+    own = size - 3
+    # An attack is its action's index over the last index. Enemies count the allies backwards.
+    at_enemies = tuple((MOVES + k) / (MOVES + enemies - 1) for k in range(enemies))
+    at_allies = tuple((MOVES + k) / (MOVES + allies - 1) for k in reversed(range(allies)))
+    friends = Group(
+        0,
+        allies - 1,
+        size,
+        _HEALTH,
+        _POSITION,
+        teammates=True,
+        link=Link(_LAST_ATTACK, 1, at_enemies),
+    )
+    foes = Group(
+        friends.end, enemies, size, _HEALTH, _POSITION, MOVES, link=Link(_LAST_ATTACK, 0, at_allies)
+    )
+    ours = Group(0, allies, own, _HEALTH, _POSITION)
+    theirs = Group(ours.end, enemies, own, _HEALTH, _POSITION)
+    return Entities(tuple(range(foes.end, obs_size)), (friends, foes), (ours, theirs))

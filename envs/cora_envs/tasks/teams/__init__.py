@@ -14,9 +14,9 @@ def make(task: str, *, agents: int = 64, neighbours: bool = True, continuous: bo
     require_between("agents", agents, _FEWEST_AGENTS, _MOST_AGENTS)
     if continuous and task != "commons":
         raise UsageError(f"teams/{task} has no continuous actions. Only teams/commons does.")
-    from cora_envs.tasks.teams.commons.rules import Commons
-    from cora_envs.tasks.teams.fleet.rules import Fleet
-    from cora_envs.tasks.teams.traffic.rules import Traffic
+    from cora_envs.tasks.teams.commons import Commons
+    from cora_envs.tasks.teams.fleet import Fleet
+    from cora_envs.tasks.teams.traffic import Traffic
 
     if task == "commons":
         return Commons(agents, neighbours, continuous)

@@ -26,7 +26,9 @@ from tests.envs.bridges.driving import assert_all_end, keys, play, player, wait_
     ],
 )
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
-def test_a_failure_is_named_and_leaves_no_process(tmp_path, action, message, backend, monkeypatch):
+def test_a_failure_is_named_and_leaves_no_process(
+    tmp_path, action, message, backend, monkeypatch, caplog
+):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     batch = toys.toy_task(tmp_path, timeout=1.5 if action == toys.HANG else 60).open(2)
     actions = np.zeros((1, 2, 2, 2), np.int32)
@@ -38,6 +40,7 @@ def test_a_failure_is_named_and_leaves_no_process(tmp_path, action, message, bac
     with pytest.raises(SimulatorError, match=message):
         batch.close()
     batch.close()
+    assert not any(record.exc_info for record in caplog.records)
 
 
 def test_the_timeout_is_for_one_simulator_not_for_a_workers_share():

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from cora_envs.protocol import EnvSpec, Observation, Outcome
-from cora_envs.tasks.teams.commons.viewer import draw_commons
-from cora_envs.tasks.teams.lattice import ABOVE, BELOW, LEFT, RIGHT, SIDES, Lattice
-from cora_envs.tasks.teams.task import TeamTask
+from cora_envs.tasks.canvas import AMBER, INK, RED, board, shade
+from cora_envs.tasks.team_task import TeamTask
+from cora_envs.tasks.teams.lattice import ABOVE, BELOW, DIRECTIONS, LEFT, RIGHT, SIDES, Lattice
 
 STEPS = 64
 CATCH = 0.45
@@ -26,6 +26,15 @@ REST = len(SIDES)
 """The last action. The others send the agent's one boat to the stock on that side."""
 FULL_EFFORT = 0.5
 """The boats that a continuous action of 1 sends to a stock. An action of −1 sends none."""
+
+RIPE = 0.85
+"""One boat leaves 0.47 of this, from where a stock soon recovers."""
+FASTEST_GROWTH = 2 / 3
+"""The stock at which s² (1 − s) is largest."""
+
+_SAND, _SHORE = "#f6f1e4", "#e9e1cc"
+_WATER = (RED, "#e6a15c", "#7cc4c9", "#3597c4", "#1b64a8")
+_POND = 0.27
 
 
 class State(NamedTuple):
@@ -87,4 +96,36 @@ class Commons(TeamTask):
         return jnp.stack([above, below, left, right], axis=1)
 
     def draw(self, states: State) -> list[np.ndarray]:
-        return draw_commons(self.lattice.places(), *map(np.asarray, states))
+        """Full stocks are large and blue, ruined ones small and red. A line is a boat out."""
+        places = self.lattice.places()
+        ponds = (places[:, None] + DIRECTIONS[[BELOW, RIGHT]] / 2).reshape(-1, 2)
+        frames = []
+        for levels, sent in zip(*map(np.asarray, states), strict=True):
+            canvas = board(np.concatenate([places, ponds]), 0.5, _SAND)
+            for pond, level in zip(ponds, levels.ravel(), strict=True):
+                canvas.disc(pond, _POND + 0.02, _SHORE)
+                canvas.disc(pond, _POND * np.sqrt(level), shade(_WATER, level))
+            for agent, side in np.argwhere(sent > 0):
+                end, size = places[agent] + 0.38 * DIRECTIONS[side], np.sqrt(sent[agent, side])
+                canvas.line(places[agent], end, 0.05 * size, INK)
+                canvas.disc(end, 0.075 * size, AMBER)
+            for place in places:
+                canvas.disc(place, 0.1, INK)
+            frames.append(canvas.finish(f"{len(places)} fishers, mean stock {levels.mean():.2f}"))
+        return frames
+
+
+def selfish(env: Commons, key: Array, state: State) -> Array:
+    """Take the largest catch there is now."""
+    stocks = env.stocks_around(state)
+    return jnp.ones_like(stocks) if env.spec.continuous else stocks.argmax(1)
+
+
+def scripted(env: Commons, key: Array, state: State) -> Array:
+    """Take only what a stock can spare. With whole boats, each stock has one keeper."""
+    if env.spec.continuous:
+        stocks = env.stocks_around(state)
+        boats = (1 - FASTEST_GROWTH / stocks) / CATCH / 2
+        return jnp.clip(2 * boats / FULL_EFFORT - 1, -1, 1)
+    fuller = jnp.where(state.stocks.argmax(1) == 0, BELOW, RIGHT)
+    return jnp.where(state.stocks.max(1) > RIPE, fuller, REST)

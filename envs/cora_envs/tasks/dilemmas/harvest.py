@@ -17,8 +17,8 @@ from jax import Array
 
 from cora_envs.common.nearest import nearest
 from cora_envs.protocol import EnvSpec, Observation, Outcome
-from cora_envs.tasks.dilemmas.harvest.viewer import draw_harvest
-from cora_envs.tasks.teams.task import TeamTask
+from cora_envs.tasks.canvas import AMBER, GREEN, board
+from cora_envs.tasks.team_task import TeamTask
 
 LEFT, RIGHT, FORWARD, BACK, STAY, CLOCKWISE, ANTICLOCKWISE, FIRE = ACTIONS = range(8)
 MOVES = np.array([(0, -1), (0, 1), (-1, 0), (1, 0), (0, 0), (0, 0), (0, 0), (0, 0)])
@@ -33,6 +33,12 @@ CELLS_PER_AGENT = 31.5
 """With 16 agents, the floor has about the area of the original's."""
 NEIGHBOURS = 6
 _NOBODY = -1
+
+_PLENTY = 3
+"""With this many apples around it, an apple regrows at the highest rate."""
+
+_GROUND, _AGENT = "#17202b", "#818cf8"
+_FACING = np.array([(0, 1), (1, 0), (0, -1), (-1, 0)])
 
 
 class State(NamedTuple):
@@ -127,11 +133,25 @@ class Harvest(TeamTask):
         return state.cells[:, None] + steps[state.facing]
 
     def draw(self, states: State) -> list[np.ndarray]:
-        inside = (slice(self.margin, -self.margin),) * 2
+        """Green apples, agents with an eye on the side that they face, and a line for a beam."""
+        inside, last = (slice(self.margin, -self.margin),) * 2, self.side - 1
         apples = np.reshape(states.apples, (-1, self.width, self.width))[:, *inside]
         positions = np.asarray(self.positions(states.cells))
         facing, fired = np.asarray(states.facing), np.asarray(states.fired)
-        return draw_harvest(apples, positions, facing, fired, BEAM_LENGTH)
+        places = np.stack([positions[..., 1], -positions[..., 0]], axis=-1)
+        frames = []
+        for grown, now, looks, firing in zip(apples, places, _FACING[facing], fired, strict=True):
+            canvas = board(np.array([(0, -last), (last, 0)]), 0.7, _GROUND)
+            for row, column in np.argwhere(grown):
+                canvas.disc((column, -row), 0.3, GREEN)
+            for place, look in zip(now[firing], looks[firing], strict=True):
+                end = np.clip(place + BEAM_LENGTH * look, (0, -last), (last, 0))
+                canvas.line(place, end, 0.15, AMBER)
+            for place, look in zip(now, looks, strict=True):
+                canvas.disc(place, 0.45, _AGENT)
+                canvas.disc(place + 0.24 * look, 0.12, _GROUND)
+            frames.append(canvas.finish(f"{len(now)} gatherers, {grown.sum()} apples"))
+        return frames
 
     def _moved(self, key: Array, state: State, actions: Array) -> Array:
         """int32 [agent]. Of the agents that want an empty cell, a random one gets it."""
@@ -164,3 +184,20 @@ def _patches(side: int) -> np.ndarray:
     """bool [row, column]: crosses of five trees, in chains whose crosses touch at a corner."""
     rows, columns = np.indices((side, side))
     return np.isin((columns - 3 * rows) % 15, np.array([0, 1, -1, 3, -3]) % 15)
+
+
+def selfish(env: Harvest, key: Array, state: State) -> Array:
+    """Step on any apple, or else at random."""
+    return _best_move(key, state.apples[env.cells_at(state, MOVES[: STAY + 1])])
+
+
+def scripted(env: Harvest, key: Array, state: State) -> Array:
+    """Step only on apples that have plenty around them, or else at random between the apples."""
+    cells = env.cells_at(state, MOVES[: STAY + 1])
+    around = state.apples[cells[..., None] + square(1) @ (env.width, 1)].sum(2)
+    return _best_move(key, state.apples[cells] * jnp.where(around >= _PLENTY, 1, -1))
+
+
+def _best_move(key: Array, worth: Array) -> Array:
+    """[agent, move] -> int32 [agent], with ties broken at random."""
+    return (worth + 0.5 * jax.random.uniform(key, worth.shape)).argmax(1)

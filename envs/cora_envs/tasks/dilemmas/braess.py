@@ -14,12 +14,15 @@ import numpy as np
 from jax import Array
 
 from cora_envs.protocol import EnvSpec, Observation, Outcome
-from cora_envs.tasks.dilemmas.braess.viewer import draw_braess
-from cora_envs.tasks.teams.task import TeamTask
+from cora_envs.tasks.canvas import AMBER, GREEN, INK, RED, Canvas, shade
+from cora_envs.tasks.team_task import TeamTask
 
 SHORTCUT, WIDE_FIRST, NARROW_FIRST = ROUTES = range(3)
 FULL_ROAD = 10.0
 """The time of a wide road, and of a narrow one that every driver uses."""
+
+_ROAD = "#dfe3e8"
+_START, _TOP, _BOTTOM, _END = _JUNCTIONS = ((-1, 0), (0, 0.7), (0, -0.7), (1, 0))
 
 
 class State(NamedTuple):
@@ -54,4 +57,32 @@ class Braess(TeamTask):
         return self._observation(jnp.ones((self.spec.num_agents, 1)), jnp.ones(1))
 
     def draw(self, states: State) -> list[np.ndarray]:
-        return draw_braess(np.asarray(states.shares))
+        """Traffic is drawn as width, and a narrow road reddens as it fills."""
+        frames = []
+        for shortcut, wide_first, narrow_first in np.asarray(states.shares):
+            canvas = Canvas((0, 0), 1.2)
+            for start, end, share, narrow in [
+                (_START, _TOP, shortcut + narrow_first, True),
+                (_BOTTOM, _END, shortcut + wide_first, True),
+                (_START, _BOTTOM, wide_first, False),
+                (_TOP, _END, narrow_first, False),
+                (_TOP, _BOTTOM, shortcut, False),
+            ]:
+                canvas.line(start, end, 0.14 if narrow else 0.22, _ROAD)
+                if share > 0:
+                    colour = shade((GREEN, AMBER, RED), 2 * share - 1) if narrow else GREEN
+                    canvas.line(start, end, 0.14 * share, colour)
+            for junction in _JUNCTIONS:
+                canvas.disc(junction, 0.13, INK)
+            frames.append(canvas.finish(f"{shortcut:.0%} of the drivers take the shortcut"))
+        return frames
+
+
+def selfish(env: Braess, key: Array, state: State) -> Array:
+    """The equilibrium: everyone takes the shortcut."""
+    return jnp.full(env.spec.num_agents, SHORTCUT)
+
+
+def scripted(env: Braess, key: Array, state: State) -> Array:
+    """The optimum: half of the drivers take each of the other routes."""
+    return jnp.where(jnp.arange(env.spec.num_agents) % 2, WIDE_FIRST, NARROW_FIRST)

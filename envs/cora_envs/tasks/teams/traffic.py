@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from cora_envs.protocol import EnvSpec, Observation, Outcome
-from cora_envs.tasks.teams.lattice import OPPOSITE, SIDES, Lattice
-from cora_envs.tasks.teams.task import TeamTask
-from cora_envs.tasks.teams.traffic.viewer import draw_traffic
+from cora_envs.tasks.canvas import AMBER, GREEN, INK, RED, board, shade
+from cora_envs.tasks.team_task import TeamTask
+from cora_envs.tasks.teams.lattice import DIRECTIONS, OPPOSITE, SIDES, Lattice
 
 STEPS = 64
 FLOW = 5.0
@@ -26,6 +26,12 @@ COST = 1 / 20
 LONGEST_FIRST_QUEUE = 3.0
 PEAK_DEMAND = 0.36
 """A road's demand is this times u², with u uniform: most roads are quiet and a few are busy."""
+
+_TIE_BREAK = 0.01
+
+_BLOCKS, _ROAD = "#eef1ec", "#4a5563"
+_CARS = ("#f4f6f8", AMBER, RED)
+_WIDTH = 0.3
 
 
 class State(NamedTuple):
@@ -95,5 +101,41 @@ class Traffic(TeamTask):
         return jnp.minimum(state.queues, jnp.minimum(capacity, room))
 
     def draw(self, states: State) -> list[np.ndarray]:
+        """A queue grows and reddens until it fills its road. A bar marks the side with green."""
+        places = self.lattice.places()
         queues, green, _ = map(np.asarray, states)
-        return draw_traffic(self.lattice.places(), queues, green, ROOM)
+        # Cars keep to the right.
+        lanes = _WIDTH / 4 * np.stack([-DIRECTIONS[:, 1], DIRECTIONS[:, 0]], axis=1)
+        stop_lines = _WIDTH / 2 * DIRECTIONS + lanes
+        frames = []
+        for cars, lights in zip(queues, green, strict=True):
+            canvas = board(places, 0.85, _BLOCKS)
+            for place in places:
+                for direction in DIRECTIONS:
+                    canvas.line(place, place + 0.85 * direction, _WIDTH, _ROAD)
+            for place, fullness, light in zip(
+                places, np.minimum(cars / ROOM, 1), lights, strict=True
+            ):
+                canvas.square(place, _WIDTH, INK)
+                for start, direction, full in zip(
+                    place + stop_lines, DIRECTIONS, fullness, strict=True
+                ):
+                    end = start + full * (1 - _WIDTH) * direction
+                    canvas.line(start, end, _WIDTH / 3, shade(_CARS, full))
+                start = place + stop_lines[light]
+                canvas.line(start, start - _WIDTH * DIRECTIONS[light], _WIDTH / 3, GREEN)
+            frames.append(
+                canvas.finish(f"{len(places)} signals, {cars.sum(1).mean():.1f} cars at each")
+            )
+        return frames
+
+
+def selfish(env: Traffic, key: Array, state: State) -> Array:
+    """Give green to the longest queue, whatever lies ahead of it."""
+    return state.queues.argmax(1)
+
+
+def scripted(env: Traffic, key: Array, state: State) -> Array:
+    """Let the most cars pass. Among equals, serve the queue that most exceeds the one ahead."""
+    pressure = state.queues - env.queues_ahead(state)
+    return (env.flows(state) + _TIE_BREAK * pressure).argmax(1)

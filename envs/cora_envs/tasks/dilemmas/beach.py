@@ -5,6 +5,7 @@ with x tourists is worth L = x exp(−x / capacity), and the team earns the sum 
 A tourist's reward is its equal share of its section's L, so that the rewards add up to the team's.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,12 @@ import numpy as np
 from jax import Array
 
 from cora_envs.protocol import EnvSpec, Observation, Outcome
-from cora_envs.tasks.dilemmas.beach.viewer import draw_beach
-from cora_envs.tasks.teams.task import TeamTask
+from cora_envs.tasks.canvas import AMBER, GREEN, RED, Canvas, shade
+from cora_envs.tasks.team_task import TeamTask
 
 LEFT, STAY, RIGHT = ACTIONS = range(3)
+
+_SEA, _SANDS = "#3597c4", ("#f6ecd2", "#eee0bd")
 
 
 class State(NamedTuple):
@@ -62,4 +65,41 @@ class Beach(TeamTask):
         return jax.nn.one_hot(state.sections, self.sections, dtype=jnp.float32).sum(0)
 
     def draw(self, states: State) -> list[np.ndarray]:
-        return draw_beach(np.asarray(states.sections), self.sections, self.capacity)
+        """Each section's tourists in rows: green up to its capacity, red at three times that."""
+        crowds = (np.asarray(states.sections)[..., None] == np.arange(self.sections)).sum(1)
+        width = 1 / self.sections
+        abreast = math.ceil(math.sqrt(crowds.max() * width / 0.7))
+        gap = min(0.9 * width / abreast, 0.7 / math.ceil(crowds.max() / abreast))
+        frames = []
+        for counts in crowds:
+            canvas = Canvas((0.5, 0.5), 0.5)
+            canvas.line((0, 0.07), (1, 0.07), 0.14, _SEA)
+            for section, count in enumerate(counts):
+                middle = (section + 0.5) * width
+                canvas.line((middle, 0.14), (middle, 0.92), width, _SANDS[section % 2])
+                colour = shade((GREEN, AMBER, RED), (count / self.capacity - 1) / 2)
+                for row, column in zip(*np.divmod(np.arange(count), abreast), strict=True):
+                    centre = (middle + (column - (abreast - 1) / 2) * gap, 0.16 + (row + 0.5) * gap)
+                    canvas.disc(centre, 0.4 * gap, colour)
+            worth = (counts * np.exp(-counts / self.capacity)).sum()
+            frames.append(canvas.finish(f"{counts.sum()} tourists, worth {worth:.2f}"))
+        return frames
+
+
+def selfish(env: Beach, key: Array, state: State) -> Array:
+    """Stay. The crowds start about even, and no tourist gains by leaving even crowds."""
+    return jnp.full_like(state.sections, STAY)
+
+
+def scripted(env: Beach, key: Array, state: State) -> Array:
+    """Sacrifice every third section: the tourists beyond another's capacity go towards one.
+
+    They are chosen by their numbers, which takes more than an agent sees.
+    """
+    members = state.sections[:, None] == jnp.arange(env.sections)
+    rank = (members * members.cumsum(0)).sum(1)
+    sacrificed = jnp.minimum(state.sections // 3 * 3 + 1, env.sections - 1)
+    move = jnp.select(
+        [state.sections < sacrificed, state.sections > sacrificed], [RIGHT, LEFT], STAY
+    )
+    return jnp.where(rank > env.capacity, move, STAY)

@@ -1,1 +1,0 @@
-"""Tourists who crowd the sections of a beach."""

@@ -1,1 +1,0 @@
-"""Drivers on the network of Braess's paradox."""

@@ -1,1 +1,0 @@
-"""Gatherers in an orchard that regrows only near apples."""

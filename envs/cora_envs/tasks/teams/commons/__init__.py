@@ -1,1 +1,0 @@
-"""Fishers who share their stocks with their neighbours."""

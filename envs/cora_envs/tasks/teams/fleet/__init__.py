@@ -1,1 +1,0 @@
-"""Robots with goals, which block each other."""

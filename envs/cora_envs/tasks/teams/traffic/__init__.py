@@ -1,1 +1,0 @@
-"""Traffic signals whose queues spill back."""
