@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -72,23 +71,11 @@ def explain(
         if new:
             raise UsageError(f"{folder} has nothing that fits {' or '.join(new)} of this task.")
         state = state._replace(policy=jax.tree.map(lambda x: x[index], saved.params))
-        played = jax.device_get(jax.jit(partial(_play, trainer))(state))
-    explanation = _first_episode(played, agent_names(env))
+        explanation = _first_episode(trainer, state, agent_names(env))
     if out is not None:
         title = f"{plan.label or plan.algo} on {plan.env}, {member.name}"
         write_sheet(explanation, f"{title}, after {saved.history.env_steps:,} steps", Path(out))
     return explanation
-
-
-class _Played(NamedTuple):
-    """Arrays are [time, env, ...]."""
-
-    account: Account
-    advantages: Array
-    rewards: Array
-    alive: Array
-    ended: Array
-    explained_variance: Array
 
 
 def _rollout_size(env: Env | HostEnv) -> tuple[int, int]:
@@ -101,44 +88,42 @@ def _rollout_size(env: Env | HostEnv) -> tuple[int, int]:
     return copies, max(length, min(wanted // copies, MAX_STEPS))
 
 
-def _play(trainer: Trainer, state: TrainState) -> _Played:
+def _play(trainer: Trainer, state: TrainState) -> tuple[Array, Account, dict[str, Array]]:
+    """The explained variance, and then the games and what goes with them, as [time, env, ...]."""
     play_key, value_key, credit_key = jax.random.split(state.key, 3)
     rollout = trainer.collect(play_key, state)[1]
     experience, metrics = trainer.critic.estimate_advantages(
         value_key, state.value, state.policy, rollout, state.hyper
     )
     given = credit_key, state.credit, experience, state.hyper
+    metrics |= trainer.rule.assign(*given)[2]
+    steps = {"advantages": experience.advantages, "alive": experience.alive}
+    steps |= {"rewards": rollout.outcome.reward, "ended": rollout.ended}
     assert trainer.rule.account is not None
-    return _Played(
-        trainer.rule.account(*given),
-        experience.advantages,
-        rollout.outcome.reward,
-        experience.alive,
-        rollout.ended,
-        (metrics | trainer.rule.assign(*given)[2])["explained_variance"],
-    )
+    return metrics["explained_variance"], trainer.rule.account(*given), steps
 
 
-def _first_episode(played: _Played, agents: list[str]) -> Explanation:
-    """The first episode of the first environment."""
-    account, ended = played.account, np.asarray(played.ended[:, 0])
+def _first_episode(trainer: Trainer, state: TrainState, agents: list[str]) -> Explanation:
+    """Play a rollout, and explain the first episode of its first environment."""
+    explained_variance, account, steps = jax.device_get(jax.jit(partial(_play, trainer))(state))
+    ended = steps["ended"][:, 0]
     length = ended.argmax() + 1 if ended.any() else len(ended)
 
-    def first(x: Array) -> np.ndarray:
-        return np.asarray(x[:length, 0])
+    def first(x: np.ndarray) -> np.ndarray:
+        return x[:length, 0]
 
-    shares, alive = first(account.shares), first(played.alive)
-    each_step = map(shortfalls, shares, np.asarray(account.coalitions), first(account.worth), alive)
+    shares, alive = first(account.shares), first(steps["alive"])
+    each_step = map(shortfalls, shares, account.coalitions, first(account.worth), alive)
     epsilon, binding = zip(*each_step, strict=True)
     return Explanation(
         agents=agents,
         credits=np.where(alive, shares, np.nan),
         total=first(account.total),
-        advantages=first(played.advantages),
-        rewards=first(played.rewards),
+        advantages=first(steps["advantages"]),
+        rewards=first(steps["rewards"]),
         epsilon=np.full(length, np.nan) if account.effects else np.array(epsilon),
         binding=list(binding),
-        explained_variance=float(played.explained_variance),
-        measured_steps=played.ended.size,
-        effects=AgentEffects(*map(first, account.effects)) if account.effects else None,
+        explained_variance=float(explained_variance),
+        measured_steps=steps["ended"].size,
+        effects=AgentEffects(*map(first, account.effects[:3])) if account.effects else None,
     )

@@ -2,7 +2,9 @@
 
 import json
 import logging
+from collections import OrderedDict
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,7 +18,8 @@ from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec
 from cora_jax.config.request import NetworkSource
 from cora_jax.learning.distributions import Categorical
-from cora_jax.policies.saved_policy import SavedPolicies, TrainedPolicy
+from cora_jax.policies.acting import TrainedPolicy
+from cora_jax.policies.saved_policy import SavedPolicies
 from cora_jax.ppo.policy import Policy, PolicyParams
 from cora_jax.store.files import write_atomically
 from cora_jax.store.folder import RunFolder
@@ -84,26 +87,20 @@ def to_onnx_model(policy: Policy, params: PolicyParams) -> "ModelProto":
         raise UsageError(f"Exporting needs jax2onnx ({error}). {_HOW_TO_INSTALL}") from None
 
     inputs = _input_shapes(policy)
-    output_names: list[str] = []
-
-    def step(*arrays: Array) -> list[Array]:
-        outputs = _greedy_step(policy, params, *arrays)
-        output_names[:] = outputs
-        return list(outputs.values())
-
     # jax2onnx converts a nested `jit` through a private name that JAX 0.12 has removed.
     # With `jit` disabled, those calls are traced inline.
     with jax.disable_jit():
         # jax2onnx replaces Flax's and jax.numpy's functions while it traces, and some of its
         # versions fail on our networks. Tracing first leaves it only JAX's primitives.
-        jaxpr = jax.make_jaxpr(step)(*inputs.values())
+        trace = jax.make_jaxpr(partial(_greedy_step, policy, params), return_shape=True)
+        jaxpr, outputs = trace(*inputs.values())
         return to_onnx(
             jax.vmap(jaxpr_as_fun(jaxpr)),
             [ShapeDtypeStruct(("batch", *x.shape), x.dtype) for x in inputs.values()],
             model_name="policy",
             opset=_OPSET,
             input_names=list(inputs),
-            output_names=output_names,
+            output_names=list(outputs),
         )
 
 
@@ -143,7 +140,7 @@ def _greedy_step(
         low, high = (bound.astype(np.float32) for bound in bounds)
         rescaled = (high / 2 + low / 2) + (high / 2 - low / 2) * outputs["actions"]
         outputs["env_actions"] = jnp.minimum(jnp.maximum(rescaled, low), high)
-    return outputs
+    return OrderedDict(outputs)  # JAX would sort a dict.
 
 
 def _action_bounds(spec: EnvSpec) -> tuple[np.ndarray, np.ndarray] | None:

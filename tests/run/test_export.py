@@ -11,8 +11,8 @@ from cora_envs import make
 from cora_envs.reading.random_play import play_randomly
 from cora_jax import export
 from cora_jax.cli import run_command
+from cora_jax.policies.acting import TrainedPolicy
 from cora_jax.policies.onnx_export import to_onnx_model
-from cora_jax.policies.saved_policy import TrainedPolicy
 from cora_jax.ppo.policy import Policy
 from cora_jax.settings import Settings
 from tests.extras import needs

@@ -30,11 +30,10 @@ class Tuning:
     """Which way the metric is better. Default: higher; a task's own metric has no default."""
 
     def __post_init__(self) -> None:
+        limits = {"trials": (1, MAX_TRIALS)} | {f"tuning_{name}": x for name, x in LIMITS.items()}
         for name, kind in TUNING_TYPES.items():
-            object.__setattr__(self, name, convert(name, getattr(self, name), kind))
-        require_between("trials", self.trials, 1, MAX_TRIALS)
-        require_between("tuning_seeds", self.tuning_seeds, *LIMITS["seeds"])
-        require_between("tuning_seed", self.tuning_seed, *LIMITS["seed"])
+            value = convert(name, getattr(self, name), kind, *limits.get(name, ()))
+            object.__setattr__(self, name, value)
         require_between("batch", self.batch, 1, MAX_MEMBERS // self.tuning_seeds)
 
     @property

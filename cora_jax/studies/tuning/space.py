@@ -1,21 +1,17 @@
 """What a study searches: a range or a list of choices for each hyperparameter."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from cora_envs.common.values import clean_name, convert
 from cora_envs.errors import UsageError, unknown_name
 from cora_jax.config.file import read_keys
+from cora_jax.config.methods import Option
 from cora_jax.config.request import FLAT_TYPES, SETTING_TYPES
 from cora_jax.settings import RANGES, TRACED, Settings, SettingValue
-
-if TYPE_CHECKING:
-    from cora_jax.credit import Option
 
 MAX_SHAPES = 256
 
@@ -82,11 +78,9 @@ def read_space(source: Mapping[str, Any] | Path | str, options: Mapping[str, Opt
             raise unknown_name("hyperparameter to search", str(typed), [*SETTING_TYPES, *options])
         if name in space:
             raise UsageError(f"The space names {name} twice.")
-        space[name] = _range(name, entry) if isinstance(entry, Mapping) else _choices(name, entry)
-        low, high = options[name][1:3] if name in options else RANGES.get(name, (None, None))
-        for value in _ends(space[name]):
-            if low is not None and not low <= value <= high:  # type: ignore[operator]
-                raise UsageError(f"{name} must lie between {low:g} and {high:g}, not {value}.")
+        limits = options[name][1:3] if name in options else RANGES.get(name, ())
+        read = _range if isinstance(entry, Mapping) else _choices
+        space[name] = read(name, entry, limits)
     return space
 
 
@@ -126,17 +120,13 @@ def holds(space: Space, values: Mapping[str, Any]) -> bool:
     )
 
 
-def _ends(entry: Range | list[SettingValue]) -> list[SettingValue]:
-    return [entry.low, entry.high] if isinstance(entry, Range) else entry
-
-
-def _range(name: str, entry: Mapping[str, Any]) -> Range:
+def _range(name: str, entry: Any, limits: tuple[float, ...]) -> Range:
     if static_names([name]):
         raise UsageError(f"{name} is compiled into the program, so list its values: [a, b, c].")
     fields = {clean_name(str(key)): value for key, value in entry.items()}
     if not {"low", "high"} <= fields.keys() <= {"low", "high", "log"}:
         raise UsageError(f"The range of {name} takes low, high and log, not {', '.join(fields)}.")
-    low, high = (convert(f"{name}'s {end}", fields[end], float) for end in ("low", "high"))
+    low, high = (convert(f"{name}'s {end}", fields[end], float, *limits) for end in ("low", "high"))
     log = convert(f"{name}'s log", fields.get("log", False), bool)
     if not low < high:
         raise UsageError(f"The range of {name} needs a low below its high, not {low} and {high}.")
@@ -147,7 +137,7 @@ def _range(name: str, entry: Mapping[str, Any]) -> Range:
     return Range(low, high, log, from_one)
 
 
-def _choices(name: str, entry: object) -> list[SettingValue]:
+def _choices(name: str, entry: Any, limits: tuple[float, ...]) -> list[SettingValue]:
     if isinstance(entry, tuple):
         raise UsageError(
             f"The tuple for {name} could be a range or choices: "
@@ -157,7 +147,7 @@ def _choices(name: str, entry: object) -> list[SettingValue]:
         raise UsageError(
             f"{name} needs a list [a, b] or a range {{low: a, high: b}}, not {entry!r}."
         )
-    values = [convert(name, value, SETTING_TYPES.get(name, float)) for value in entry]
+    values = [convert(name, value, SETTING_TYPES.get(name, float), *limits) for value in entry]
     if not values or len(set(values)) < len(values):
         raise UsageError(f"The list for {name} needs values, each once, not {values}.")
     return values
