@@ -3,13 +3,14 @@
 import functools
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cora_envs import make
+from cora_envs import EnvSpec, make
 from cora_envs.identity import identity_of
 from cora_envs.reading.random_play import play_randomly
 from cora_envs.registry import canonical_options, task_name_of
@@ -47,6 +48,8 @@ def things():
         *(Plain(map=jnp.ones(shape)) for shape in ((2, 3), (3, 2))),
         *(Plain(key=jax.random.key(seed)) for seed in (0, 1)),
         *(Plain(names={"a", "b", "c"}), Plain(names={"a", "b", "d"})),
+        *(Plain(walls={Plain(at=(0, 1)), Plain(at=(k, 2))}) for k in (0, 1)),
+        *(Plain(rule=f) for f in (abs, max, np.tanh, np.exp, jnp.tanh, jax.nn.relu, jax.nn.gelu)),
         *(Plain(rule=lambda x: x + 1), Plain(rule=lambda x: x + 2), Plain(rule=lambda x: x - 1)),
         *(Plain(rule=jax.jit(paying(wage).step)) for wage in (1, 2)),
         *(paying(1), paying(2), paying(1)(), paying(2)()),
@@ -96,6 +99,12 @@ def test_spelling_caches_and_use_do_not_count_but_a_global_constant_does(monkeyp
 )
 def test_options_have_one_spelling(name, spellings, canonical):
     assert [canonical_options(name, each) for each in spellings] == [canonical] * len(spellings)
+
+
+def test_a_field_that_a_later_release_adds_to_a_spec_does_not_count():
+    spec, earlier = EnvSpec((1,), (2,), 1, 5), EnvSpec((1,), (2,), 1, 5)
+    del vars(earlier)["has_wins"]
+    assert identity_of(earlier) == identity_of(spec) != identity_of(replace(spec, has_wins=True))
 
 
 def test_a_built_task_knows_its_name():

@@ -1,7 +1,6 @@
 """Sending the user's own objects, classes and functions to the workers, as they are now."""
 
 import contextlib
-import enum
 import functools
 import inspect
 import io
@@ -12,15 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from cora_envs.common.inspection import (
-    assigned_names,
-    global_constants,
-    is_constant,
-    is_users_own,
-    methods_of,
-)
 from cora_envs.errors import UsageError, warn
 from cora_envs.identity import identity_of
+from cora_envs.inspection import is_constant, outside_variables
 
 _CACHED_FUNCTION = type(functools.cache(print))
 
@@ -72,7 +65,7 @@ def _dump(name: str, thing: object) -> tuple[bytes, list[tuple[object, str, obje
                 return view
             if _is_rebuilt_from_arguments(value):
                 return _reduce_rebuilt(name, value)
-            if inspect.isclass(value) or inspect.isfunction(value):
+            if (inspect.isclass(value) or inspect.isfunction(value)) and _is_importable(value):
                 constants.extend(_constants_of(value))
             return super().reducer_override(value)
 
@@ -86,22 +79,13 @@ def _is_importable(definition: Any) -> bool:
 
 
 def _constants_of(definition: Any) -> list[tuple[object, str, object]]:
-    """(class or module, name, value) for plain class attributes, and the globals that it reads."""
-    found: list[tuple[object, str, object]] = []
-    parts = definition.__mro__ if inspect.isclass(definition) else [definition]
-    for part in (each for each in parts if is_users_own(each) and _is_importable(each)):
-        functions: list[Any] = list(methods_of(part)) if inspect.isclass(part) else [part]
-        module = sys.modules[part.__module__]
-        own = [function for function in functions if function.__globals__ is vars(module)]
-        found += [(module, name, value) for name, value in global_constants(own).items()]
-        if inspect.isclass(part) and not issubclass(part, enum.Enum):
-            assigned = assigned_names(functions)
-            found += [
-                (part, name, value)
-                for name, value in vars(part).items()
-                if is_constant(value) and name not in assigned and not name.startswith("_")
-            ]
-    return found
+    """(class or module, name, value). A class's private attributes may be those of a library."""
+    return [
+        (owner, name, value)
+        for owner, name, value, is_bookkeeping in outside_variables(definition)
+        if is_constant(value) and not is_bookkeeping
+        if owner is not None and not (inspect.isclass(owner) and name.startswith("_"))
+    ]
 
 
 def _reduce_view(array: np.ndarray) -> tuple | None:

@@ -8,10 +8,11 @@ a hung worker has started. Hence this one.
 
 import contextlib
 import itertools
+import os
+from collections.abc import Sequence
 
 import numpy as np
 
-from cora_envs.common.cores import give_each_a_core, usable_cores
 from cora_envs.errors import SimulatorError
 from cora_envs.protocol import EnvSpec
 from cora_envs.workers.config import WorkerConfig
@@ -85,7 +86,7 @@ class Pool:
         copies = self._num_envs if config.batched else None
         for _ in range(count):
             self._workers.append(WorkerProcess(config))
-        give_each_a_core([worker.pid for worker in self._workers])
+        _give_each_a_core([worker.pid for worker in self._workers])
         for worker, part in zip(self._workers, self._slices, strict=True):
             worker.send("build", builders[part], self._spec, copies)
         for worker in self._workers:
@@ -95,3 +96,20 @@ class Pool:
     def _gather(self) -> np.ndarray:
         raw = b"".join([worker.receive(self._config.timeout) for worker in self._workers])
         return np.frombuffer(raw, self._dtype).reshape(self._num_seeds, self._num_envs)
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _give_each_a_core(pids: Sequence[int]) -> None:
+    """Linux tends to wake processes that work in lock-step on one core, where they take turns.
+
+    Fewer processes than cores are left alone, or two jobs would crowd onto the first few.
+    """
+    if hasattr(os, "sched_setaffinity") and len(pids) == usable_cores():
+        for pid, core in zip(pids, os.sched_getaffinity(0), strict=True):
+            with contextlib.suppress(OSError):
+                os.sched_setaffinity(pid, {core})

@@ -43,9 +43,13 @@ class Simulator(ABC):
     description = Description()
     notices: tuple[str, ...] = ()
     """Warnings for the user. The worker passes them on, and empties this."""
+    _already_said = frozenset[str]()
 
     def say(self, notice: str) -> None:
-        self.notices += (notice,)
+        """Warn the user, once."""
+        if notice not in self._already_said:
+            self._already_said |= {notice}
+            self.notices += (notice,)
 
     def probe(self, heartbeat: Callable[[], None]) -> None:
         """Complete `spec` and `description` with what only playing can tell.

@@ -185,8 +185,8 @@ def main() -> None:
         signal.signal(number, lambda *_: None)
     faulthandler.enable()
     faulthandler.register(signal.SIGUSR1, all_threads=False)
-    # NumPy seeds `default_rng()` through this name. The bridges seed Python's generator, so a
-    # generator that an environment makes without a seed follows the episode's seed as well.
+    # A generator that an environment makes without a seed must follow the episode's seed too.
+    # NumPy has no setting for that, but takes such a seed through this name.
     np.random.bit_generator.randbits = random.getrandbits  # type: ignore[attr-defined]
     _die_with_parent()
     _serve(Connection(int(sys.argv.pop())))

@@ -5,17 +5,18 @@ PettingZoo's tutorials do, or from one that they made when they were built. A wo
 copies, so each copy keeps its own state of every generator that they share.
 """
 
+import inspect
 import random
 import sys
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from cora_envs.adapters.parallel.building import ForeignEnv
-from cora_envs.common.inspection import global_names, is_users_own, methods_of
 from cora_envs.identity import identity_of
+from cora_envs.inspection import holdings, is_users_own, outside_variables
 
 _MOST_OBJECTS = 20_000
 _MAX_DEPTH = 8
@@ -134,6 +135,9 @@ _GLOBALS = (
 
 
 def _as_generator(thing: object) -> _Generator | None:
+    """None for anything else, and for the global ones, which `random.choice` and its like hold."""
+    if thing is np.random.random.__self__ or thing is random.random.__self__:  # type: ignore[attr-defined]
+        return None
     if isinstance(thing, np.random.Generator):
         return _of_numpy(thing.bit_generator)
     if isinstance(thing, np.random.RandomState):
@@ -146,45 +150,29 @@ def _as_generator(thing: object) -> _Generator | None:
 
 def _generators_in(env: ForeignEnv) -> tuple[list[_Generator], list[_Generator]]:
     """Those that only this copy holds, and those that the user's classes and modules hold."""
-    held, definitions = _search([env], follows_classes=False)
-    shared, _ = _search(definitions, follows_classes=True)
-    return [x for key, x in held.items() if key not in shared], list(shared.values())
+    held = _reached([env], lambda thing: [] if inspect.isclass(thing) else holdings(thing).values())
+    shared = _reached(filter(is_users_own, map(type, held.values())), _shared_parts)
+    own = [thing for key, thing in held.items() if key not in shared]
+    return _generators_among(own), _generators_among(shared.values())
 
 
-def _search(roots: list[Any], follows_classes: bool) -> tuple[dict[int, _Generator], list[type]]:
-    """Breadth first, so in the same order in every copy: the generators, and the user's classes."""
-    found: dict[int, _Generator] = {}
-    classes: dict[type, None] = {}
-    seen = {id(np.random.mtrand._rand): None, id(random.random.__self__): None}  # type: ignore[attr-defined]
+def _generators_among(things: Iterable) -> list[_Generator]:
+    return list(filter(None, map(_as_generator, things)))
+
+
+def _shared_parts(thing: Any) -> list[object]:
+    parts = [*holdings(thing).values(), *(each.value for each in outside_variables(thing))]
+    # A space that all copies share makes its generator on first use.
+    return [thing.np_random, *parts] if "_np_random" in getattr(thing, "__dict__", ()) else parts
+
+
+def _reached(roots: Iterable, parts_of: Callable[[Any], Iterable]) -> dict[int, object]:
+    """By their ids. Breadth first, so in the same order in every copy."""
+    found: dict[int, object] = {}
     queue = deque((root, 0) for root in roots)
-    while queue and len(seen) < _MOST_OBJECTS:
+    while queue and len(found) < _MOST_OBJECTS:
         thing, depth = queue.popleft()
-        if isinstance(thing, _PLAIN) or id(thing) in seen or depth > _MAX_DEPTH:
-            continue
-        seen[id(thing)] = thing
-        if generator := _as_generator(thing):
-            found[id(thing)] = generator
-            continue
-        classes |= dict.fromkeys(filter(is_users_own, type(thing).__mro__))
-        queue.extend((part, depth + 1) for part in _parts_of(thing, follows_classes))
-    return found, list(classes)
-
-
-def _parts_of(thing: Any, follows_classes: bool) -> list[object]:
-    if isinstance(thing, dict):
-        return list(thing.values())
-    if isinstance(thing, list | tuple):
-        return list(thing)
-    if isinstance(thing, type):
-        if not (follows_classes and is_users_own(thing)):
-            return []
-        return [*vars(thing).values(), *methods_of(thing)]
-    if hasattr(thing, "__code__") and hasattr(thing, "__globals__"):
-        cells = [cell for cell in thing.__closure__ or () if cell != type(cell)()]
-        names = global_names(thing.__code__) if follows_classes and is_users_own(thing) else ()
-        return [*(cell.cell_contents for cell in cells), *map(thing.__globals__.get, sorted(names))]
-    attributes = getattr(thing, "__dict__", {})
-    if follows_classes and "_np_random" in attributes:
-        # A space that all copies share makes its generator on first use.
-        return [thing.np_random, *attributes.values()]
-    return list(attributes.values())
+        if not (isinstance(thing, _PLAIN) or id(thing) in found or depth > _MAX_DEPTH):
+            found[id(thing)] = thing
+            queue.extend((part, depth + 1) for part in parts_of(thing))
+    return found

@@ -3,14 +3,16 @@
 The observations and the timing are those of sumo-rl's `SumoEnvironment`.
 """
 
+import heapq
+import math
 import os
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 
-from cora_envs.adapters.sumo.roads import neighbouring_signals
 from cora_envs.common.quiet import quietly
 from cora_envs.errors import SimulatorError, UsageError
 from cora_envs.protocol import EnvSpec, HostEnv
@@ -30,6 +32,7 @@ START_TIMES = {
 """The second at which each network's hour of traffic begins."""
 HOUR = 3_600
 STEP_SECONDS = 5
+MOST_NEIGHBOURS = 6
 # The device keeps the totals of finished trips, from which the delay is read.
 _FLAGS = "--no-step-log --device.tripinfo.probability 1 --precision 4"
 TASKS = tuple(START_TIMES)
@@ -89,7 +92,7 @@ class Signals(Simulator):
         )
         Signals._open = True
         self.names: list[str] = sorted(self.env.ts_ids)
-        self._neighbours = neighbouring_signals(roads, self.names)
+        self._neighbours = _neighbouring_signals(roads, self.names)
         obs_sizes = tuple(self.env.observation_spaces(name).shape[0] for name in self.names)
         self.spec = EnvSpec(
             obs_sizes=obs_sizes,
@@ -142,3 +145,43 @@ class Signals(Simulator):
             current, may_change = row[:phases], row[phases]
             allowed[:phases] = (current + may_change) > 0
         return View(padded(rows), np.concatenate(rows), mask, neighbours=self._neighbours)
+
+
+def _neighbouring_signals(roads: Path, names: Sequence[str]) -> np.ndarray:
+    """int32 [signal, slot]: the nearest signals by road, with −1 in empty slots.
+
+    Two signals are neighbours if a car can drive from either to the other without passing a third.
+    """
+    distances = _distances(roads, names)
+    distances = np.minimum(distances, distances.T)
+    np.fill_diagonal(distances, math.inf)
+    slots = min(np.isfinite(distances).sum(1).max(), MOST_NEIGHBOURS)
+    nearest = np.argsort(distances, axis=1, kind="stable")[:, :slots]
+    reachable = np.isfinite(np.take_along_axis(distances, nearest, 1))
+    return np.where(reachable, nearest, -1).astype(np.int32)
+
+
+def _distances(roads: Path, names: Sequence[str]) -> np.ndarray:
+    """[from, to]: metres along the shortest drive that passes no other signal (Dijkstra)."""
+    import sumolib
+
+    net = sumolib.net.readNet(str(roads))
+    links = [net.getTLS(name).getConnections() for name in names]
+    ends_at = {lane.getEdge().getID(): i for i, each in enumerate(links) for lane, _, _ in each}
+    distances = np.full((len(names), len(names)), math.inf)
+    for signal, connections in enumerate(links):
+        frontier = sorted({(0.0, lane.getEdge().getID()) for _, lane, _ in connections})
+        seen = set()
+        while frontier:
+            metres, name = heapq.heappop(frontier)
+            road = net.getEdge(name)
+            if name in seen or not road.allows("passenger"):
+                continue
+            seen.add(name)
+            metres += road.getLength()
+            if name in ends_at:
+                distances[signal, ends_at[name]] = min(distances[signal, ends_at[name]], metres)
+            else:
+                for following in road.getOutgoing():
+                    heapq.heappush(frontier, (metres, following.getID()))
+    return distances
