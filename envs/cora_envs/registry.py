@@ -127,21 +127,24 @@ def build(
     options: Mapping[str, object],
     jaxmarl_options: Mapping[str, object] | None = None,
     gym_options: Mapping[str, object] | None = None,
+    *,
+    reading: object = None,
+    earlier: Mapping[str, Mapping[str, object]] | None = None,
 ) -> Env | HostEnv:
     """`make`, with further options that hold only if `source` turns out to be of one library.
 
     `jaxmarl_options` are for an object, class or factory with JaxMARL's API. `gym_options` are for
     any environment with Gymnasium's, named or not. Both override `options`.
     """
-    by_library = {"jaxmarl": jaxmarl_options or {}, "gym": gym_options or {}}
+    by_library = {"jaxmarl": jaxmarl_options or {}, "gym": gym_options or {}, **(earlier or {})}
     if not isinstance(source, str):
         return as_env(source, options, library_options=by_library)
     name = canonical_name(source)
     if _is_import_path(name):
         return as_env(import_named(name), options, name, by_library)
     family, _, task = name.partition("/")
-    if family == "gym":
-        options = {**options, **by_library["gym"]}
+    if earlier or family == "gym":
+        options = {**options, **by_library.get(family, {})}
     make_task = _module(family).make
     typed = typed_options(name, make_task, dict(options), skip=1)
     env = called_with(name, partial(make_task, task), typed)

@@ -1,0 +1,73 @@
+"""Which observations and states are images or grids."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cora_envs.errors import UsageError
+from cora_envs.protocol import Storage
+from cora_envs.spaces import Shape, Space
+
+_LARGE_IMAGE = 16 * 16 * 3
+
+
+def is_grid(shape: Shape) -> bool:
+    """A row or a column is still a vector."""
+    return len(shape) in (2, 3) and sum(length > 1 for length in shape) > 1
+
+
+def observation_fields(
+    views: Mapping[Any, Space], state: Space | None, say: Callable[[str], None]
+) -> dict[str, Any]:
+    """What an `EnvSpec` says of the observations. `state` is None if it joins all the `views`."""
+    sizes = tuple(view.size for view in views.values())
+    first, *others = (view.input_shapes for view in views.values())
+    is_image = len(first) == 1 and is_grid(first[0]) and all(own == first for own in others)
+    obs_shape = first[0] if is_image else ()
+    if not obs_shape:
+        _warn_of_flattening(views, say)
+    stacked = (len(views), *obs_shape) if obs_shape else ()
+    state_shape = () if state else stacked
+    if state and len(state.input_shapes) == 1:
+        (shape,) = state.input_shapes
+        is_row_for_each_agent = not obs_shape and shape[:-1] == (len(views),)
+        if shape == stacked or (is_grid(shape) and not is_row_for_each_agent):
+            state_shape = shape
+    shapes = {"obs_shape": obs_shape, "state_shape": state_shape}
+    return {"obs_sizes": sizes, "state_size": state.size if state else sum(sizes), **shapes}
+
+
+def storage_of(*arrays: object) -> Storage:
+    are_bytes = all(getattr(array, "dtype", None) == np.uint8 for array in arrays)
+    return "uint8" if are_bytes else "float32"
+
+
+def require_bytes(values: np.ndarray, what: str) -> None:
+    """Refuse values that uint8 would round or wrap."""
+    if values.dtype == np.uint8:
+        return
+    with np.errstate(invalid="ignore"):
+        changed = values.astype(np.uint8) != values
+    if changed.any():
+        raise UsageError(
+            f"{what} was uint8 throughout the trial, but now holds {values[changed][0]}. "
+            "Return it in one type at every step."
+        )
+
+
+def _warn_of_flattening(views: Mapping[Any, Space], say: Callable[[str], None]) -> None:
+    images = [
+        (math.prod(shape), str(agent), shape)
+        for agent, view in views.items()
+        for shape in view.input_shapes
+        if len(shape) > 1 and math.prod(shape) >= _LARGE_IMAGE
+    ]
+    if images:
+        size, agent, shape = max(images, key=lambda image: image[0])
+        say(
+            f"The observation of {agent} holds an image of {Space('box', shape)}, which is "
+            f"flattened into {size:,} inputs. An image keeps its shape if it has 2 or 3 axes, the "
+            "same shape for all agents, and is an agent's whole observation."
+        )
