@@ -40,15 +40,6 @@ class Played(NamedTuple):
     """[member, episode, column]: the task's own metrics, with NaN where an episode has no value."""
 
 
-class _Request(NamedTuple):
-    """Arrays [member]."""
-
-    seed: np.ndarray
-    stream: np.ndarray
-    rounds: np.ndarray
-    """How many episodes each environment plays."""
-
-
 class _EvalState(NamedTuple):
     """One member's environments, as arrays [env, ...]."""
 
@@ -61,7 +52,7 @@ class _EvalState(NamedTuple):
     finished: Array
     """How many episodes have ended."""
     results: tuple[Array, ...]
-    """The fields of `Played`, each [round, env, ...]. A task without metrics lacks the last."""
+    """The fields of `Played`, each [round, env, ...]."""
     metric_tally: MetricTally | None
 
 
@@ -93,7 +84,7 @@ class Evaluator:
         self._envs = open_batch(env, self.width)
         try:
             play = partial(_play, self._envs, policy, rounds, greedy)
-            self._lowered = placement.lower(play, param_shapes, _request([0], 0, 0))
+            self._lowered = placement.lower(play, param_shapes, *_request([0], 0, 0))
         except BaseException:
             self.close()
             raise
@@ -131,19 +122,18 @@ class Evaluator:
         episodes = episodes or self.episodes
         request = _request(seeds, stream, ceil_div(episodes, self.width))
         with explaining_exhaustion():
-            played = self.placement.get(self.wait()(*self.placement.put((params, request))))
-        fields = [x.reshape(len(x), -1, *x.shape[3:])[:, :episodes] for x in played]
-        if not self._envs.spec.metrics:
-            fields.append(np.zeros((*fields[0].shape, 0)))
-        return Played(*fields)
+            played = self.placement.get(self.wait()(*self.placement.put((params, *request))))
+        rows = played[0][0].size
+        return Played(*(x.reshape(len(x), rows, *x.shape[3:])[:, :episodes] for x in played))
 
     def close(self) -> None:
         self._envs.close()
 
 
-def _request(seeds: Iterable[int], stream: int, rounds: int) -> _Request:
+def _request(seeds: Iterable[int], stream: int, rounds: int) -> tuple[np.ndarray, ...]:
+    """Each member's seed, its stream, and how many episodes each environment plays."""
     each = np.fromiter(seeds, np.int32)
-    return _Request(each, np.full(len(each), stream, np.uint32), np.full_like(each, rounds))
+    return each, np.full(len(each), stream, np.uint32), np.full_like(each, rounds)
 
 
 def _play(
@@ -152,15 +142,15 @@ def _play(
     max_rounds: int,
     greedy: bool,
     params: PolicyParams,
-    request: _Request,
+    *request: Array,
 ) -> tuple[Array, ...]:
-    step, rounds = jax.vmap(partial(_step, envs, policy, greedy)), request.rounds[0]
+    seeds, streams, rounds = request[0], request[1], request[2][0]
+    step = jax.vmap(partial(_step, envs, policy, greedy))
 
     # The loop stays outside vmap: a host callback cannot run under a batched condition.
     def unfinished(carry: tuple[Array, _EvalState]) -> Array:
         return (carry[0] // rounds < envs.spec.max_steps) & (carry[1].finished < rounds).any()
 
-    seeds, streams = jnp.asarray(request.seed), jnp.asarray(request.stream)
     states = jax.vmap(partial(_start, envs, policy, max_rounds))(seeds, streams)
     start = (jnp.int32(0), states)
     _, states = jax.lax.while_loop(unfinished, lambda c: (c[0] + 1, step(params, c[1])), start)
@@ -174,9 +164,9 @@ def _start(
     env_state, observation = envs.reset(reset_key)
     env_state = for_seed(envs, env_state, seed)
     zeros = jnp.zeros((max_rounds, envs.num_envs), jnp.float32)
-    results: tuple[Array, ...] = (zeros, zeros.astype(bool), zeros.astype(bool), zeros)
-    if (tally := MetricTally.empty(envs.spec, envs.num_envs)) is not None:
-        results += (jnp.zeros((*zeros.shape, 2 * len(envs.spec.metrics)), jnp.float32),)
+    metrics = jnp.zeros((*zeros.shape, 2 * len(envs.spec.metrics)), jnp.float32)
+    results = zeros, zeros.astype(bool), zeros.astype(bool), zeros, metrics
+    tally = MetricTally.empty(envs.spec, envs.num_envs)
     memory = policy.initial_memory((envs.num_envs,))
     finished = zeros[0].astype(jnp.int32)
     return _EvalState(
@@ -196,14 +186,13 @@ def _step(
     weights = np.linspace(1, 2, envs.spec.state_size, dtype=np.float32)
     fingerprint = state.fingerprint_so_far + jnp.abs(obs.state) @ weights
     ends_now = ended & (jnp.arange(len(state.results[0]))[:, None] == state.finished)
-    result = (total, step.outcome.won, ~step.aborted, fingerprint)
-    results = jax.tree.map(
-        lambda new, old: jnp.where(ends_now, new, old), result, state.results[:4]
-    )
+    *earlier, metrics = state.results
     if (tally := state.metric_tally) is not None:
         assert step.metrics is not None
         tally, scores = tally.add(step.metrics, ended)
-        results += (jnp.where(ends_now[..., None], scores, state.results[4]),)
+        metrics = jnp.where(ends_now[..., None], scores, metrics)
+    latest = [total, step.outcome.won, ~step.aborted, fingerprint]
+    results = (*jax.tree.map(partial(jnp.where, ends_now), latest, earlier), metrics)
     memory, total, fingerprint = (reset_where(each, ended) for each in (memory, total, fingerprint))
     finished = state.finished + ended
     return _EvalState(

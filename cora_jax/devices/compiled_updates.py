@@ -1,9 +1,9 @@
 """A trainer compiled once for many members, to be advanced by any number of updates."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -13,13 +13,17 @@ import numpy as np
 from jax import Array
 from jax.stages import Compiled, Lowered
 
-from cora_jax.devices import trace_cache
+from cora_jax.devices import compile_cache
 from cora_jax.devices.placement import Placement
 from cora_jax.ppo.trainer import Trainer, TrainState
 from cora_jax.settings import Hyper
 
 CHUNK = 64
 """The most updates between two visits to the host."""
+
+_Table = tuple[Array, OrderedDict[str, None]]
+"""Metrics [member, update, name] in one array, which is one transfer to the host, and the names."""
+_Advance = Callable[..., tuple[TrainState, _Table]]
 
 
 def compile_in_background(lowered: Lowered, effort: int | None = None) -> Future[Compiled]:
@@ -87,22 +91,10 @@ class CompiledUpdates:
             count, members = min(CHUNK, done + updates - first), self.placement.members
             progress = np.tile(np.float32((first + np.arange(CHUNK)) / total), (members, 1))
             args = self.placement.put((np.full(members, count, np.int32), progress))
-            state, table = self.wait()(state, *args)
-            chunks.append(self.placement.get(table.values)[:, :count])
+            state, (table, names) = self.wait()(state, *args)
+            chunks.append(self.placement.get(table)[:, :count])
         values = np.concatenate(chunks, axis=1)
-        return state, {name: values[..., i] for i, name in enumerate(table.names)}
-
-
-@jax.tree_util.register_dataclass
-@dataclass
-class _Table:
-    """Metrics [member, update, name] in one array, so that they reach the host in one transfer."""
-
-    values: Array
-    names: tuple[str, ...] = field(metadata={"static": True})
-
-
-_Advance = Callable[..., tuple[TrainState, _Table]]
+        return state, {name: values[..., i] for i, name in enumerate(names)}
 
 
 def _init(trainer: Trainer, seed: Array, hyper: Hyper) -> TrainState:
@@ -114,7 +106,7 @@ def _update(trainer: Trainer, state: TrainState, progress: Array) -> tuple[Train
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(state.policy)])
     metrics = metrics | {"finite": finite.all()}
     values = jnp.stack([jnp.asarray(value, jnp.float32) for value in metrics.values()])
-    return state, _Table(values, tuple(metrics))
+    return state, (values, OrderedDict.fromkeys(metrics))
 
 
 def _advance(
@@ -123,15 +115,15 @@ def _advance(
     """`counts` [member] all hold the number of updates, and `progress` is [member, CHUNK]."""
     # Under jit, the trace that finds the metrics' names serves the loop too.
     update = jax.jit(jax.vmap(partial(_update, trainer)))
-    names = update.eval_shape(state, progress[:, 0])[1].names
+    names = update.eval_shape(state, progress[:, 0])[1][1]
 
     def step(index: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
-        state, table = update(carry[0], progress[:, index])
-        return state, carry[1].at[:, index].set(table.values)
+        state, (values, _) = update(carry[0], progress[:, index])
+        return state, carry[1].at[:, index].set(values)
 
     empty = jnp.zeros((len(counts), CHUNK, len(names)), jnp.float32)
     state, values = jax.lax.fori_loop(0, counts[0], step, (state, empty))
-    return state, _Table(values, names)
+    return state, (values, names)
 
 
 def _from_cached_trace(
@@ -141,14 +133,14 @@ def _from_cached_trace(
     leaves, structure = jax.tree.flatten(example)
     shapes = [jax.ShapeDtypeStruct((width, *x.shape[1:]), x.dtype) for x in leaves]
 
-    def flat(*arrays: Array) -> tuple[list[Array], list[str]]:
+    def flat(*arrays: Array) -> tuple[list[Array], _Table]:
         state, table = advance(*jax.tree.unflatten(structure, arrays))
-        return [*jax.tree.leaves(state), table.values], list(table.names)
+        return jax.tree.leaves(state), table
 
-    program = trace_cache.cached(flat, shapes, identity)
+    program = compile_cache.traced(flat, shapes, identity)
 
     def restored(*args: object) -> tuple[TrainState, _Table]:
-        (*state, values), names = program(*jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(args[0]), state), _Table(values, tuple(names))
+        state, table = program(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(args[0]), state), table
 
     return restored

@@ -1,7 +1,7 @@
 """Fitting a run into memory. Members train in groups if they must, or the run is refused."""
 
 import contextlib
-import math
+import re
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,7 +15,7 @@ import psutil
 from cora_envs.errors import UsageError
 from cora_envs.protocol import Env, EnvSpec, HostEnv
 from cora_jax.config.plan import Plan, ceil_div
-from cora_jax.devices import hosts
+from cora_jax.devices import gpu, hosts
 from cora_jax.devices.compiled_updates import CompiledUpdates
 from cora_jax.devices.placement import Placement
 from cora_jax.settings import Settings
@@ -23,12 +23,7 @@ from cora_jax.settings import Settings
 GB = 1e9
 _CPU_CACHE_BYTES = 2e6
 _SIZES_TO_LOWER = "num_envs, rollout_steps, hidden_size or any buffer_size"
-_SIGNS_OF_EXHAUSTION = (
-    "RESOURCE_EXHAUSTED",
-    "Out of memory",
-    "bad_alloc",
-    "can't start new thread",
-)
+_EXHAUSTION = re.compile("RESOURCE_EXHAUSTED|Out of memory|bad_alloc|can't start new thread")
 
 
 class Footprint(NamedTuple):
@@ -48,7 +43,7 @@ def choose_placement(
     if bridged and jax.process_count() > 1:
         raise UsageError(f"{plan.env} runs outside JAX, so it trains on one host only.")
     placement = Placement.over_devices(len(plan.members), 1 if bridged else plan.devices)
-    budget = plan.memory_gb * GB if plan.memory_gb else device_budget(placement)
+    budget = device_budget(placement, plan.memory_gb)
     # Every host takes the smallest. It is sent in KB, since JAX's integers have 32 bits.
     budget = 1024.0 * hosts.gather(int(budget // 1024)).min()
     footprint = estimated_bytes(env.spec, plan.settings, replay)
@@ -57,26 +52,25 @@ def choose_placement(
     return fitted(placement, footprint, budget, can_group=not bridged), budget
 
 
-def device_budget(placement: Placement) -> float:
+def device_budget(placement: Placement, memory_gb: float | None = None) -> float:
     """The bytes for each device. What is free just now plays no part, so a resume fits alike."""
     local = placement.local_devices
-    if stats := local[0].memory_stats():
-        return 0.9 * stats["bytes_limit"]
-    return 0.75 * min(host_memory(), _address_space_left()) / len(local)
-
-
-def _address_space_left() -> float:
-    """What `ulimit -v` leaves, which some clusters set in place of a cgroup."""
-    if sys.platform != "linux":
-        return math.inf
-    process = psutil.Process()
-    limit = process.rlimit(psutil.RLIMIT_AS)[0]
-    return math.inf if limit == psutil.RLIM_INFINITY else max(0, limit - process.memory_info().vms)
+    if local[0].platform != "cpu" and (cap := gpu.memory_cap(local[0])):
+        return min(memory_gb * GB, cap) if memory_gb else 0.9 * cap
+    if memory_gb:
+        return memory_gb * GB
+    if local[0].platform == "gpu":
+        raise UsageError(f"Nothing reports the memory of {local[0].device_kind}: give memory_gb.")
+    return 0.75 * host_memory() / len(local)
 
 
 def host_memory() -> int:
-    """The machine's memory, or less where a container or a Slurm job is limited."""
+    """The machine's memory, or less where a container, a Slurm job or `ulimit -v` limits it."""
     limits = [psutil.virtual_memory().total]
+    if sys.platform == "linux":
+        process = psutil.Process()
+        if (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            limits.append(max(0, address_space - process.memory_info().vms))
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             group = Path(line.split(":", 2)[2].lstrip("/"))
@@ -149,9 +143,7 @@ def explaining_exhaustion() -> Iterator[None]:
         yield
     except (MemoryError, RuntimeError, ValueError) as error:
         reason = str(error).partition("\n")[0][:200]
-        if not isinstance(error, MemoryError) and not any(
-            x in reason for x in _SIGNS_OF_EXHAUSTION
-        ):
+        if not isinstance(error, MemoryError) and not _EXHAUSTION.search(reason):
             raise
         raise MemoryError(
             f"Out of memory ({reason or 'no reason given'}). Free some, set a lower memory_gb so "
@@ -170,4 +162,4 @@ def peak_memory_gb(placement: Placement) -> dict[str, float | None]:
         host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     stats = [device.memory_stats() for device in placement.local_devices]
     peaks = [each["peak_bytes_in_use"] / GB for each in stats if each]
-    return {"host": host / GB, "device": max(peaks, default=None)}
+    return {"host": host / GB, "device": max(peaks, default=0) or None}

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, Device
 from jax.experimental import multihost_utils
+from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Lowered
 
@@ -94,7 +95,8 @@ class Placement:
 
     def get_slice(self, array: Array, axis: int, start: int, length: int) -> np.ndarray:
         """Like `get`, for a slice along any axis but the first. Every host must ask for it."""
-        return np.asarray(self.get(_slicer(self.sharding, axis, length)(array, start)))
+        take = jax.jit(dynamic_slice_in_dim, static_argnums=(2, 3), out_shardings=self.sharding)
+        return np.asarray(self.get(take(array, start, length, axis)))
 
     def put_slices(
         self, shape: tuple[int, ...], dtype: np.dtype, axis: int, slices: Iterable[np.ndarray]
@@ -102,8 +104,9 @@ class Placement:
         """Like `put`, for an array of `shape` [member, ...] that comes a slice at a time."""
         zeros = functools.partial(jnp.zeros, (self.places, *shape[1:]), dtype)
         array, start = jax.jit(zeros, out_shardings=self.sharding)(), 0
+        write = jax.jit(dynamic_update_slice_in_dim, static_argnums=3, donate_argnums=0)
         for values in slices:
-            array = _writer(self.sharding, axis)(array, self.put(values), start)
+            array = write(array, self.put(values), start, axis)
             array.block_until_ready()  # Otherwise the slices could pile up in a queue.
             start += values.shape[axis]
         return array
@@ -141,15 +144,3 @@ class Placement:
             return jax.tree.map(lambda x: x.reshape(per_device, *x.shape[2:]), results)
 
         return in_groups
-
-
-@functools.cache
-def _slicer(sharding: NamedSharding, axis: int, length: int) -> Callable[[Array, int], Array]:
-    take = functools.partial(jax.lax.dynamic_slice_in_dim, slice_size=length, axis=axis)
-    return jax.jit(take, out_shardings=sharding)
-
-
-@functools.cache
-def _writer(sharding: NamedSharding, axis: int) -> Callable[[Array, np.ndarray, int], Array]:
-    write = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=axis)
-    return jax.jit(write, out_shardings=sharding, donate_argnums=0)

@@ -4,11 +4,14 @@ import os
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import pytest
+from jaxlib import xla_client
 
-from cora_jax.devices import gpu
+from cora_envs.errors import UsageError
+from cora_jax.devices import gpu, memory
 from tests.tiny import ROOT
 
 
@@ -83,6 +86,43 @@ def test_a_gpu_that_jax_cannot_use_is_named_unless_the_cpu_was_chosen(smi, monke
     assert re.search("RTX 4090.*make cuda", said("")) and not said("cpu")
     monkeypatch.setattr(gpu, "_CUDNN", ("numpy", "jax"))
     assert "are both installed" in said("")
+
+
+def budget(stats, memory_gb=None):
+    card = SimpleNamespace(platform="gpu", device_kind="RTX 4090", memory_stats=lambda: stats)
+    return memory.device_budget(SimpleNamespace(local_devices=[card]), memory_gb)
+
+
+def test_the_budget_stays_within_what_xla_hands_out():
+    stats = {"bytes_limit": 20e9}
+    assert [budget(stats, gb) for gb in (None, 5, 19, 60)] == [18e9, 5e9, 19e9, 20e9]
+
+
+@pytest.mark.parametrize("stats", [None, {"bytes_limit": 0}])
+def test_an_allocator_with_no_limit_gets_a_budget_from_the_smallest_card(smi, stats):
+    smi("81559\n24564")
+    assert 18e9 < budget(stats) < budget(stats, 60) < 24564 * 2**20
+    smi("[N/A]")
+    assert budget(stats, 5) == 5e9
+    with pytest.raises(UsageError, match="RTX 4090: give memory_gb"):
+        budget(stats)
+
+
+@pytest.mark.parametrize(
+    ("variables", "cap"),
+    [
+        ({}, 0.9),
+        ({"XLA_CLIENT_MEM_FRACTION": ".5"}, 0.5),
+        ({"XLA_PYTHON_CLIENT_MEM_FRACTION": ".5"}, 0.5),
+        ({"XLA_PYTHON_CLIENT_PREALLOCATE": "true"}, None),
+    ],
+)
+def test_xlas_cap_is_raised_unless_it_is_given_or_would_be_taken_at_once(
+    variables, cap, monkeypatch
+):
+    monkeypatch.setattr(os, "environ", dict(variables))
+    gpu.allocate_on_demand()
+    assert xla_client.generate_pjrt_gpu_plugin_options().get("memory_fraction") == cap
 
 
 def started(platforms, before="", after=""):

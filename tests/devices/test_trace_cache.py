@@ -10,7 +10,7 @@ import pytest
 
 from cora_jax import Config
 from cora_jax.config.resolve import resolve
-from cora_jax.devices import trace_cache
+from cora_jax.devices import compile_cache
 from cora_jax.run import process
 
 X = np.float32([1, 2])
@@ -19,7 +19,7 @@ X = np.float32([1, 2])
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     """Each call stands for a new process, which has imported the files as they are now."""
-    monkeypatch.setattr(trace_cache, "_process_start", lambda: time.time() + 1)
+    monkeypatch.setattr(compile_cache, "_process_start", lambda: time.time() + 1)
     before = jax.config.values["jax_compilation_cache_dir"]
     jax.jit(lambda: 0)()  # XLA's own cache stays where it is first used.
     jax.config.update("jax_compilation_cache_dir", str(tmp_path))
@@ -33,11 +33,9 @@ def times(factor, identity="", x=X, imports="os"):
 
     def multiply(x):
         importlib.import_module(imports)
-        return [factor * x], [f"×{factor}"]
+        return factor * x
 
-    (result,), names = trace_cache.cached(multiply, shapes, identity)(x)
-    assert names == [f"×{result[0]:g}"]
-    return result[0]
+    return compile_cache.traced(multiply, shapes, identity)(x)[0]
 
 
 def test_a_trace_is_reused_until_anything_that_it_depends_on_changes(cache, monkeypatch):
@@ -58,7 +56,7 @@ def test_old_code_is_not_stored_for_a_file_that_was_edited_after_its_import(cach
     source.write_text("a = 1")
     monkeypatch.setitem(sys.modules, "rules", types.SimpleNamespace(__file__=str(source)))
     with monkeypatch.context() as earlier_process:
-        earlier_process.setattr(trace_cache, "_process_start", lambda: source.stat().st_ctime)
+        earlier_process.setattr(compile_cache, "_process_start", lambda: source.stat().st_ctime)
         os.utime(source, (0, 0))  # As when an older version is moved into place.
         assert times(2) == 2
     assert [times(3), times(4)] == [3, 3]
