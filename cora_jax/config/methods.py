@@ -72,13 +72,13 @@ _centred = partial(_ours, optimistic=True)
 _replayed = partial(_ours, replay=True)
 _of_paper = partial(_ours, one_step_value=True, algorithm_1=True)
 _local = partial(_ours, local_value=True)
-_SHARED = "shared:shared_advantage"
+_SHARED = "baselines:shared_advantage"
 
 METHODS = {
     "cora": _centred(
         "the least ε-core of a centred, calibrated critic",
         "centred:cora",
-        with_local_games=_local("a game for each agent's reward", "local.games:local_core"),
+        with_local_games=_local("a game for each agent's reward", "local_games:local_core"),
         tuned_as="cora",
     ),
     "cora-replay": _replayed("the least ε-core of critics with a buffer", "replay:replayed_core"),
@@ -90,13 +90,13 @@ METHODS = {
     "mappo": _ours("PPO with one shared advantage", _SHARED),
     "ippo": _local(
         "PPO with each agent's own V and reward",
-        "local.baselines:own_advantage",
+        "baselines:own_advantage",
         independent=True,
         tuned_as="ippo",
     ),
     "happo": _ours("separate actors, updated in turn", _SHARED, sequential=True),
     "optimistic-mappo": _ours(
-        "MAPPO without negative advantages", "shared:optimistic_advantage", optimistic=True
+        "MAPPO without negative advantages", "baselines:optimistic_advantage", optimistic=True
     ),
     "coma": _centred("cora's critic, with COMA's counterfactual baseline", "centred:coma"),
     "shapley": _centred("cora's critic, split by the Shapley value", "centred:by_shapley"),
@@ -106,7 +106,7 @@ METHODS = {
     "plain-effects": _centred(
         "cora's critic, with each agent's plain effect and no QP",
         "centred:plain_effects",
-        with_local_games=_local("the same for each agent's reward", "local.games:local_effects"),
+        with_local_games=_local("the same for each agent's reward", "local_games:local_effects"),
         tuned_as="cora",
     ),
     "team-sum": _local(
@@ -114,7 +114,7 @@ METHODS = {
     ),
     "neighbour-sum": _local(
         "cora's V for each agent, with the neighbours' advantages added",
-        "local.baselines:neighbours_advantage",
+        "baselines:neighbours_advantage",
         tuned_as="neighbour-sum",
     ),
 }

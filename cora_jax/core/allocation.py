@@ -12,8 +12,7 @@ from jax.typing import ArrayLike
 
 from cora_jax.core.arrays import product
 from cora_jax.core.coalitions import anchors
-from cora_jax.core.game import Game, checked_game
-from cora_jax.core.problem import Problem
+from cora_jax.core.game import Game, Problem, checked_game
 
 Solver = Literal["auto", "osqp", "active_set"]
 

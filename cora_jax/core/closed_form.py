@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cora_jax.core.arrays import product, total
-from cora_jax.core.problem import Problem
+from cora_jax.core.game import Problem
 
 
 class _Search(NamedTuple):

@@ -1,10 +1,12 @@
-"""Trusting a critic only as far as its recent predictions came true."""
+"""How far a critic's predictions come true, and so how far it is trusted."""
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
-from cora_jax.credit.diagnostics import calibration_slope
+from cora_jax.learning import Metrics
 
+_TINY = 1e-12
 _DECAY = 0.9
 """For each update."""
 
@@ -23,3 +25,26 @@ def updated_sums(
 def trust(covariance: Array, variance: Array) -> Array:
     """The factor in [0, 1] that makes the predictions' squared error least."""
     return jnp.clip(calibration_slope(covariance, variance), 0, 1)
+
+
+def calibration_slope(covariance: Array, variance: Array) -> Array:
+    """A target's least-squares slope on its prediction: 1 if calibrated, 0 if useless.
+
+    Bounded, like `explained_variance`, so that one odd rollout cannot swamp a log interval.
+    """
+    return jnp.clip(covariance / (variance + _TINY), -5, 5)
+
+
+def explained_variance(target: Array, prediction: Array) -> Array:
+    """1 - Var(target - prediction) / Var(target), and at least -1. The shapes are equal."""
+    chex.assert_equal_shape([target, prediction])
+    return jnp.maximum(1 - ((target - prediction).var() + _TINY) / (target.var() + _TINY), -1)
+
+
+def critic_metrics(target: Array, prediction: Array) -> Metrics:
+    """How well a critic predicts advantages that it has not yet been trained on."""
+    covariance = ((prediction - prediction.mean()) * (target - target.mean())).mean()
+    return {
+        "explained_variance": explained_variance(target, prediction),
+        "calibration_slope": calibration_slope(covariance, prediction.var()),
+    }

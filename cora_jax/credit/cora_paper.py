@@ -9,20 +9,13 @@ from jax import Array
 
 from cora_envs.protocol import EnvSpec
 from cora_jax.core import Allocation, allocate, choose_solver, sample_coalitions
-from cora_jax.credit.diagnostics import allocation_metrics, critic_metrics
-from cora_jax.credit.monte_carlo_q import MonteCarloQ
-from cora_jax.credit.quadratic_q import QuadraticQ
-from cora_jax.credit.rule import (
-    TRAINING_SETTINGS,
-    Account,
-    CreditRule,
-    Experience,
-    coalition_count,
-    critic_schedule,
-)
-from cora_jax.learning.fit import Learner, fit, new_learner
+from cora_jax.credit.calibration import critic_metrics
+from cora_jax.credit.paper_critics import MonteCarloQ, QuadraticQ
+from cora_jax.credit.rule import TRAINING_SETTINGS, Account, CreditRule, Experience, train_critic
+from cora_jax.credit.splits import allocation_metrics, coalition_count
+from cora_jax.learning import Metrics, Params
+from cora_jax.learning.fit import Learner, new_learner
 from cora_jax.learning.moments import safe_divide
-from cora_jax.learning.types import Metrics, Params
 from cora_jax.settings import Hyper, Settings
 
 
@@ -118,15 +111,11 @@ class Algorithm1:
     def _learn(
         self, key: Array, twins: Learner[Params], batch: Experience, taken: Array, hyper: Hyper
     ) -> tuple[Learner[Params], Metrics]:
-        def loss(params: Params, minibatch: tuple[Array, Array, Array]) -> tuple[Array, Metrics]:
-            states, actions, targets = minibatch
-            predicted = cast(Array, self.q.apply(params, states, actions))
-            error = jnp.mean((predicted - targets) ** 2)
-            return error, {"credit_loss": error}
+        def predict(params: Params, given: tuple[Array, Array]) -> Array:
+            return cast(Array, self.q.apply(params, *given))
 
-        data = (batch.states, taken, batch.next_return_moments.normalize(batch.targets))
-        schedule = critic_schedule(self.q.settings)
+        given, targets = (batch.states, taken), batch.next_return_moments.normalize(batch.targets)
         twins, metrics = jax.vmap(
-            lambda twin: fit(key, twin, loss, data, schedule, hyper.credit_lr, hyper.max_grad_norm)
+            lambda twin: train_critic(key, twin, predict, given, targets, self.q.settings, hyper)
         )(twins)
         return twins, jax.tree.map(jnp.mean, metrics)

@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cora_envs.errors import UsageError
+from cora_jax.learning import Metrics, Params
 from cora_jax.learning.distributions import ActionDistribution
-from cora_jax.learning.fit import Schedule
-from cora_jax.learning.moments import Moments
-from cora_jax.learning.networks.torso_network import Inputs
-from cora_jax.learning.types import Metrics
+from cora_jax.learning.fit import Data, Learner, Schedule, fit
+from cora_jax.learning.moments import Moments, safe_divide
+from cora_jax.learning.networks.images import Inputs
 from cora_jax.settings import Hyper, Settings
 
 Coalitions: TypeAlias = Array | np.ndarray
@@ -62,10 +63,12 @@ class Experience(NamedTuple):
     """The statistics that the critic's predictions were standardised by."""
     next_return_moments: Moments
     """The statistics that the critic was last trained with. With replay, `return_moments`."""
-    actor_inputs: Array = None  # type: ignore[assignment]
-    """[..., agent, size]: the entities' features if the actors read those, or else `inputs`."""
-    action_mask: Array = None  # type: ignore[assignment]
+    actor_inputs: Inputs
+    """What the actors are given: `network_inputs`, but a user's network never gets entities."""
+    action_mask: Array
     """bool [..., agent, action_size]."""
+    network_inputs: Inputs
+    """[..., agent, size]: what our own networks are given: entities, images, or `inputs`."""
     worth: Callable[[Coalitions], Array] | None = None
     """With replay, a function from coalitions [m, agent] to their advantages [time, env, m]."""
     agent_rewards: Array | None = None
@@ -78,10 +81,13 @@ class Experience(NamedTuple):
     """
     local: LocalEstimates | None = None
     """With `Method.local_value`, each agent's own estimates."""
-    network_inputs: Inputs | None = None
-    """[..., agent, size]: what our own networks are given: entities, images, or `inputs`."""
     actor_features: Array | None = None
     """[..., agent, hidden_size]: the actors' last hidden layer, if the rule `reads_features`."""
+
+    @property
+    def deviations(self) -> Array:
+        """[..., agent, feature]: the actions' features, of mean 0, and 0 for the dead."""
+        return self.policy.deviations(self.actions) * self.alive[..., None]
 
 
 class Effects(NamedTuple):
@@ -93,6 +99,8 @@ class Effects(NamedTuple):
     """[..., slot]: that neighbour's share of the agent's game, in units of the agent's reward."""
     on_others: Array
     """The agent's total effect on all others, beyond what it does as their neighbour."""
+    unexplained: Array
+    """The part of the agent's TD error that the critic puts down to nobody's action."""
 
 
 class Account(NamedTuple):
@@ -138,16 +146,28 @@ def local_estimates(experience: Experience) -> LocalEstimates:
     return experience.local
 
 
-def critic_schedule(settings: Settings) -> Schedule:
-    """The gradient steps of a critic that values coalitions."""
-    return Schedule(settings.credit_epochs or settings.epochs, settings.minibatches)
+def standardized(errors: Array) -> tuple[Array, Array]:
+    """TD errors as a centred critic predicts them, and their standard deviation: a game's unit."""
+    unit = errors.std()
+    return safe_divide(errors - errors.mean(), unit), unit
 
 
-def coalition_count(players: int, settings: Settings, fewest: int = 0) -> int | None:
-    """The setting `coalitions`, checked against a game's size; None if it is left to the method."""
-    wanted, possible = settings.coalitions, 2**players - 2
-    if wanted > possible:
-        raise UsageError(f"coalitions is {wanted}, but {players} agents form only {possible}.")
-    if 0 < wanted < fewest:
-        raise UsageError(f"coalitions is {wanted}, but this method needs at least {fewest} here.")
-    return wanted or None
+def train_critic(
+    key: Array,
+    critic: Learner[Params],
+    predict: Callable[[Params, Data], Array],
+    data: Data,
+    targets: Array,
+    settings: Settings,
+    hyper: Hyper,
+    thinning: int = 1,
+) -> tuple[Learner[Params], Metrics]:
+    """Regress `predict(params, data)` on `targets` [time, env, ...], by `TRAINING_SETTINGS`."""
+
+    def loss(params: Params, minibatch: tuple[Data, Array]) -> tuple[Array, Metrics]:
+        error = jnp.mean((predict(params, minibatch[0]) - minibatch[1]) ** 2)
+        return error, {"credit_loss": error}
+
+    epochs = settings.credit_epochs or settings.epochs
+    schedule = Schedule(epochs, settings.minibatches, thinning=thinning)
+    return fit(key, critic, loss, (data, targets), schedule, hyper.credit_lr, hyper.max_grad_norm)

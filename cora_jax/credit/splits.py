@@ -1,17 +1,18 @@
 """Solution concepts: ways to split a critic's game among its players."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cora_jax.core import allocate, anchored_coalitions, choose_solver, value_coalitions
+from cora_envs.errors import UsageError
+from cora_jax.core import Allocation, allocate, anchored_coalitions, choose_solver, value_coalitions
 from cora_jax.core.coalitions import anchors
-from cora_jax.credit.diagnostics import allocation_metrics
-from cora_jax.credit.rule import Account, Coalitions, coalition_count
-from cora_jax.learning.types import Metrics
+from cora_jax.credit.rule import Account, Coalitions
+from cora_jax.learning import Metrics
+from cora_jax.learning.moments import safe_divide
 from cora_jax.settings import Hyper, Settings
 
 
@@ -34,6 +35,10 @@ class Split(NamedTuple):
     solver: str | None = None
 
 
+Concept: TypeAlias = Callable[[int, Settings], Split]
+"""A solution concept: from the number of players, the split of their games."""
+
+
 def least_core(players: int, settings: Settings) -> Split:
     """The regularised least ε-core, on the singletons, their complements, and any further draws."""
     fixed = anchors(players)
@@ -51,12 +56,12 @@ def least_core(players: int, settings: Settings) -> Split:
     return Split(shares, reads, choose_solver(settings.solver, players, anchors_only=anchors_only))
 
 
-def singletons(players: int) -> Split:
+def singletons(players: int, settings: Settings) -> Split:
     """x_i = v({i}): what each player's action is worth on its own."""
     return Split(lambda key, game, hyper: (game.worth(np.eye(players)), {}))
 
 
-def marginal_contributions(players: int) -> Split:
+def marginal_contributions(players: int, settings: Settings) -> Split:
     """x_i = v(N) - v(N without i): the advantage over COMA's counterfactual baseline."""
 
     def shares(key: Array, game: CriticGame, hyper: Hyper) -> tuple[Array, Metrics]:
@@ -85,3 +90,25 @@ def account_of(
     shares = split.shares(key, game, hyper)[0]
     at_each_step = jnp.broadcast_to(coalitions, (time, *coalitions.shape))
     return Account(unit * shares, unit * game.total, at_each_step, unit * game.worth(coalitions))
+
+
+def allocation_metrics(allocation: Allocation, grand_advantage: Array, alive: Array) -> Metrics:
+    """Means over games [...]. ε is in standard deviations of the grand advantage."""
+    scale = grand_advantage.std()
+    equal = grand_advantage / jnp.maximum(alive.sum(-1), 1)
+    departure = jnp.abs(jnp.where(alive, allocation.credits - equal[..., None], 0)).max(-1)
+    return {
+        "epsilon": safe_divide(allocation.epsilon.mean(), scale),
+        "off_equal_split": (departure > 0.01 * scale).mean(dtype=jnp.float32),
+        "solver_converged": allocation.converged.mean(dtype=jnp.float32),
+    }
+
+
+def coalition_count(players: int, settings: Settings, fewest: int = 0) -> int | None:
+    """The setting `coalitions`, checked against a game's size; None if it is left to the method."""
+    wanted, possible = settings.coalitions, 2**players - 2
+    if wanted > possible:
+        raise UsageError(f"coalitions is {wanted}, but {players} agents form only {possible}.")
+    if 0 < wanted < fewest:
+        raise UsageError(f"coalitions is {wanted}, but this method needs at least {fewest} here.")
+    return wanted or None

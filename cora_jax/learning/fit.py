@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cora_jax.learning.types import Metrics, Scalar
+from cora_jax.learning import Metrics, Scalar
 
 P = TypeVar("P")
 """The weights that are trained."""

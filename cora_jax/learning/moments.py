@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from cora_jax.learning.types import Scalar
+from cora_jax.learning import Scalar
 
 CLIP = 10.0
 """The most standard deviations that a network's input may be from its mean."""
@@ -13,10 +13,10 @@ _MIN_VARIANCE = 1e-6
 _ROUNDING = 1e-5
 
 
-def masked_mean(x: Array, mask: Array, axis: tuple[int, ...] | None = None) -> Array:
+def masked_mean(x: Array, mask: Array) -> Array:
     """The mean of `x` where `mask` holds; 0 where it never does."""
     mask = jnp.broadcast_to(mask, x.shape)
-    return jnp.where(mask, x, 0).sum(axis) / jnp.maximum(mask.sum(axis), 1)
+    return jnp.where(mask, x, 0).sum() / jnp.maximum(mask.sum(), 1)
 
 
 def safe_divide(x: Scalar, scale: Array) -> Array:
@@ -91,6 +91,6 @@ class UnitFreeMoments(Moments):
         return safe_divide(x - self.mean, self.scale)
 
 
-def moments_class(unit_free: bool) -> type[Moments]:
-    """The class that the setting `unit_free` asks for."""
-    return UnitFreeMoments if unit_free else Moments
+def empty_moments(shape: tuple[int, ...], unit_free: bool) -> Moments:
+    """Of the kind that the setting `unit_free` asks for."""
+    return (UnitFreeMoments if unit_free else Moments).empty(shape)

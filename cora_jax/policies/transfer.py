@@ -4,7 +4,6 @@ import jax
 import numpy as np
 
 from cora_envs.errors import UsageError, warn
-from cora_envs.protocol import EnvSpec
 from cora_jax.config.plan import Member, Plan
 from cora_jax.policies.saved_policy import SavedPolicies
 from cora_jax.ppo.policy import MIN_LOG_STD, Policy, PolicyParams
@@ -20,7 +19,7 @@ def moved_policies(params: PolicyParams, old: Policy, new: Policy) -> PolicyPara
         raise UsageError(f"The saved policy does not fit: {'; '.join(differences)}.")
     if old.spec.continuous and old.min_std != new.min_std:
         params = _with_same_noise(params, old.min_std, new.min_std)
-    if not old.entities or old.spec.obs_sizes == new.spec.obs_sizes:
+    if not old.encoder.entities or old.spec.obs_sizes == new.spec.obs_sizes:
         return params
     # Entity actors do not use the statistics of whole observations.
     empty = jax.jit(lambda key: new.init(key).obs_moments)(jax.random.PRNGKey(0))
@@ -44,41 +43,24 @@ def _differences(old: Policy, new: Policy) -> list[str]:
         for name, value in here.items()
         if there.get(name, value) != value
     ]
-    if found and not old.entities and old.spec.entities and new.spec.entities:
+    if found and not old.encoder.entities and old.spec.entities and new.spec.entities:
         found.append("only entity networks (entity_size) move between team sizes")
     return found
 
 
 def _traits(policy: Policy) -> dict[str, object]:
     """All that decides the shapes of the actors' weights, or what they mean."""
-    spec, entities = policy.spec, policy.reading(policy.torsos.actor).entities
-    traits: dict[str, object] = {name: getattr(policy.settings, name) for name in NETWORK_SETTINGS}
-    traits["cnn"] = policy.images is not None
-    if policy.images:
-        traits["an image's shape"] = policy.images.shape
-    if not entities:
-        traits["entity_size"] = 0
-    else:
+    spec, settings, encoder = policy.spec, policy.settings, policy.actor_encoder
+    traits: dict[str, object] = {name: getattr(settings, name) for name in NETWORK_SETTINGS}
+    traits["cnn"] = bool(encoder.image_shape)
+    if encoder.entities:
         del traits["agent_ids"]
+    else:
+        traits["entity_size"] = 0
     traits["the kind of action"] = "continuous" if spec.continuous else "discrete"
-    if not policy.settings.share_parameters or (policy.settings.agent_ids and not entities):
+    if not settings.share_parameters or encoder.id_size:
         traits["the number of agents"] = spec.num_agents
-    if not entities:
-        sizes = {"an observation's size": spec.obs_size, "the number of actions": spec.action_size}
-        if policy.settings.ignore_contacts:
-            traits["where the contact forces are"] = spec.obs_contacts
-        return traits | sizes
-    return traits | {
-        "the number of features of the agent and of each kind of entity": entities.sizes,
-        "which kinds of entity are targets": [x.first_action is not None for x in entities.groups],
-        "which kinds of entity are numbered": [x.numbered for x in entities.groups],
-        "the number of actions without a target": _plain_actions(spec),
-    }
-
-
-def _plain_actions(spec: EnvSpec) -> int:
-    groups = spec.entities.groups if spec.entities else ()
-    return spec.action_size - sum(x.count for x in groups if x.first_action is not None)
+    return traits | encoder.traits(spec.action_size)
 
 
 def with_saved_critics(

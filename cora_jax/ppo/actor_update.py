@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cora_jax.learning import Metrics, Params, Scalar
 from cora_jax.learning.fit import Learner, Schedule, fit
 from cora_jax.learning.moments import masked_mean
-from cora_jax.learning.networks.torso_network import Inputs
-from cora_jax.learning.types import Metrics, Params, Scalar
+from cora_jax.learning.networks.images import Inputs
 from cora_jax.ppo.policy import Policy
 from cora_jax.settings import Hyper
 

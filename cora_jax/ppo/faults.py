@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from cora_envs.protocol import Observation
-from cora_jax.learning.types import Metrics
+from cora_jax.learning import Metrics
 from cora_jax.ppo.rollout import Rollout
 
 METRICS = ("fault_time", "fault_env", "fault_source")
@@ -26,7 +26,7 @@ def first_fault(rollout: Rollout, following: Observation) -> Metrics:
     obs, rewards = rollout.observation, rollout.outcome.reward[..., None]
     agents = joined(obs.agents, following.agents[None])
     # The state that a step reached counts with the next step, so its agents are named first.
-    states = joined(obs.state, following.state[None]) & joined(obs.state[:1], rollout.reached_state)
+    states = joined(obs.state, following.state[None]) & joined(obs.state[:1], rollout.reached.state)
     team = jnp.stack([states, joined(rewards, jnp.zeros_like(rewards[:1]))], -1)
     finite = jnp.concatenate([agents, team], -1)
     time, env, source = jnp.unravel_index(finite.argmin(), finite.shape)

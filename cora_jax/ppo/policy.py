@@ -1,25 +1,20 @@
 """The actors: from each agent's own observation to its action."""
 
-from functools import partial
 from typing import Any, NamedTuple, cast
 
 import chex
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cora_envs.protocol import EnvSpec
+from cora_jax.learning import Params
 from cora_jax.learning.distributions import ActionDistribution, Categorical, Gaussian, leaky_tanh
-from cora_jax.learning.moments import Moments, moments_class
-from cora_jax.learning.networks.building import Reading, Role, build_network
-from cora_jax.learning.networks.entity_features import observed_entities
-from cora_jax.learning.networks.images import example_images, observed_images
-from cora_jax.learning.networks.inputs import flat_input_size, masked_obs, obs_inputs
-from cora_jax.learning.networks.layers import FEATURES, last_layer
-from cora_jax.learning.networks.torso_network import Inputs
+from cora_jax.learning.moments import Moments
+from cora_jax.learning.networks.encoder import Encoder, InputMoments
+from cora_jax.learning.networks.images import Inputs
+from cora_jax.learning.networks.layers import FEATURES
 from cora_jax.learning.networks.torsos import Torsos
-from cora_jax.learning.types import Params
 from cora_jax.settings import Settings, std_floor
 
 MIN_LOG_STD = -5.0
@@ -35,6 +30,10 @@ class PolicyParams(NamedTuple):
     entity_moments: tuple[Moments, ...] = ()
     image_moments: tuple[Moments, ...] = ()
 
+    @property
+    def input_moments(self) -> InputMoments:
+        return InputMoments(self.obs_moments, self.entity_moments, self.image_moments)
+
 
 class Policy:
     """The actors of a task as pure functions. `memory` is [..., agent, width], and 0 wide
@@ -44,71 +43,29 @@ class Policy:
 
     def __init__(self, spec: EnvSpec, settings: Settings, torsos: Torsos | None = None) -> None:
         self.spec, self.settings, self.torsos = spec, settings, torsos or Torsos()
-        self.entities = observed_entities(spec, settings)
-        self.images = observed_images(spec, settings)
-        self.min_std = std_floor(settings)
-        role = Role(spec.action_size, output_gain=0.01, is_actor=True)
-        self.network = build_network(
-            self.reading(self.torsos.actor), role, settings, self.torsos.actor
+        self.encoder = Encoder.of_observations(spec, settings)
+        """How our own networks read observations. The critics share it, and its statistics."""
+        self.actor_encoder = self.encoder.for_torso(self.torsos.actor)
+        self.network = self.actor_encoder.network(
+            spec.action_size, gain=0.01, torso=self.torsos.actor, is_actor=True
         )
-
-    def reading(self, torso: nn.Module | None = None) -> Reading:
-        """What `inputs` gives a network. Only ours read entities."""
-        if self.entities and torso is None:
-            return Reading(self.entities.size, entities=self.entities)
-        if self.images:
-            return Reading(self.spec.obs_size, images=self.images, has_ids=self.settings.agent_ids)
-        return Reading(flat_input_size(self.spec, self.settings))
+        self.min_std = std_floor(settings)
 
     def init(self, key: Array) -> PolicyParams:
-        spec, settings = self.spec, self.settings
-        moments = moments_class(settings.unit_free)
-        shape = (spec.obs_size,) if settings.share_parameters else (spec.num_agents, spec.obs_size)
-        params = PolicyParams({}, moments.empty(shape))
-        if settings.normalize_obs and self.entities:
-            params = params._replace(entity_moments=self.entities.empty_moments(moments))
-        if settings.normalize_obs and self.images:
-            params = params._replace(image_moments=self.images.empty_moments(moments))
-        init_actor = partial(self._init_actor, self.example_inputs(self.torsos.actor))
-        if settings.share_parameters:
-            return params._replace(actors=init_actor(key))
-        return params._replace(actors=jax.vmap(init_actor)(jax.random.split(key, spec.num_agents)))
+        if self.settings.share_parameters:
+            actors = self._init_actor(key)
+        else:
+            actors = jax.vmap(self._init_actor)(jax.random.split(key, self.spec.num_agents))
+        return PolicyParams(actors, *self.encoder.init())
 
     def track_inputs(self, params: PolicyParams, obs: Array, alive: Array) -> PolicyParams:
         """Add the observations of the agents that are `alive` to the running statistics."""
-        if self.images:
-            by_channel = self.images.track(params.image_moments, obs, alive)
-            params = params._replace(image_moments=by_channel)
-        obs = obs.astype(jnp.float32)
-        if self.entities:
-            by_entity = self.entities.track(params.entity_moments, obs, alive)
-            params = params._replace(entity_moments=by_entity)
-        obs = masked_obs(self.spec, self.settings, obs)  # Agents may share these statistics.
-        return params._replace(obs_moments=params.obs_moments.update(obs, alive))
+        return PolicyParams(params.actors, *self.encoder.track(params.input_moments, obs, alive))
 
     def initial_memory(self, batch_shape: tuple[int, ...]) -> Array:
         """Zeros [*batch_shape, agent, width]."""
         shape = (*batch_shape, self.spec.num_agents, self.network.memory_size)
         return jnp.zeros(shape, jnp.float32)
-
-    def inputs(self, params: PolicyParams, obs: Array, torso: nn.Module | None = None) -> Inputs:
-        """What a network is given, as [..., agent, size]: entities, images or `flat_inputs`."""
-        if self.entities and torso is None:
-            return self.entities.read(params.entity_moments, obs.astype(jnp.float32))
-        if self.images:
-            return self.images.read(params.image_moments, obs, self._ids(obs))
-        return self.flat_inputs(params, obs)
-
-    def example_inputs(self, torso: nn.Module | None = None) -> Inputs:
-        """One agent's `inputs`, with no meaning, to initialise a network with."""
-        if self.images:
-            return example_images(self.spec, self.settings)
-        return jnp.zeros(self.reading(torso).size)
-
-    def flat_inputs(self, params: PolicyParams, obs: Array) -> Array:
-        """The normalised observations, each followed by the agent's one-hot id if `agent_ids`."""
-        obs = obs_inputs(self.spec, self.settings, params.obs_moments, obs)
-        return jnp.concatenate([obs, self._ids(obs)], -1) if self.settings.agent_ids else obs
 
     def all_inputs(
         self, params: PolicyParams, obs: Array, entities: Array | None = None
@@ -117,9 +74,9 @@ class Policy:
 
         `entities` are the entities' features of `obs`, if the rollout has kept them.
         """
-        flat = self.flat_inputs(params, obs)
-        ours = self.inputs(params, obs) if entities is None else entities
-        of_actors = ours if self.reading(self.torsos.actor).entities else flat
+        flat = self.encoder.read_vectors(params.obs_moments, obs)
+        ours = self.encoder.read(params.input_moments, obs) if entities is None else entities
+        of_actors = ours if self.actor_encoder == self.encoder else flat
         return {"inputs": flat, "actor_inputs": of_actors, "network_inputs": ours}
 
     def step(
@@ -127,7 +84,7 @@ class Policy:
     ) -> tuple[Array, ActionDistribution]:
         """Every agent's next memory and action distribution."""
         chex.assert_shape(obs, (..., self.spec.num_agents, self.spec.obs_size))
-        inputs = self.inputs(params, obs, self.torsos.actor)
+        inputs = self.actor_encoder.read(params.input_moments, obs)
         return self.step_on_inputs(params, memory, inputs, action_mask)[:2]
 
     def step_on_inputs(
@@ -161,14 +118,9 @@ class Policy:
         _, outputs = self.network.apply(actor[_NETWORK], memory, inputs, ended, method="unroll")
         return self._distribution(actor, cast(Array, outputs), action_mask)
 
-    def _ids(self, obs: Array) -> Array:
-        """[..., agent, size]: one-hot ids, which are empty unless `agent_ids` is set."""
-        n = self.spec.num_agents
-        ids = jnp.eye(n, n if self.settings.agent_ids else 0, dtype=jnp.float32)
-        return jnp.broadcast_to(ids, (*obs.shape[:-1], ids.shape[-1]))
-
-    def _init_actor(self, inputs: Inputs, key: Array) -> Params:
-        weights = self.network.init(key, jnp.zeros(self.network.memory_size), inputs)
+    def _init_actor(self, key: Array) -> Params:
+        memory = jnp.zeros(self.network.memory_size)
+        weights = self.network.init(key, memory, self.actor_encoder.example())
         if not self.spec.continuous:
             return {_NETWORK: weights}
         above_floor = self.settings.initial_std - self.min_std
@@ -181,7 +133,8 @@ class Policy:
         (memory, outputs), sown = self.network.apply(
             actor[_NETWORK], memory, inputs, mutable=FEATURES
         )
-        return memory, self._distribution(actor, outputs, action_mask), last_layer(sown)
+        last_layer = jax.tree.leaves(sown)[-1]
+        return memory, self._distribution(actor, outputs, action_mask), last_layer
 
     def _distribution(
         self, actor: Params, outputs: Array, action_mask: Array

@@ -11,9 +11,9 @@ from cora_envs.batch import draw_ahead
 from cora_envs.common.metrics import count_of, metric_columns
 from cora_envs.protocol import EnvBatch, EnvSpec, Observation, Outcome
 from cora_envs.tally import MetricTally
+from cora_jax.learning import Metrics
 from cora_jax.learning.distributions import ActionDistribution
 from cora_jax.learning.networks.layers import reset_where
-from cora_jax.learning.types import Metrics
 from cora_jax.ppo.packed_scan import packed_scan
 from cora_jax.ppo.policy import Policy, PolicyParams
 
@@ -31,12 +31,13 @@ class Episodes(NamedTuple):
     metric_tally: MetricTally | None = None
 
 
-class Reached(NamedTuple):
-    """What the agents find after a step, before any reset. Arrays are [time, env, agent, ...]."""
+class Seen(NamedTuple):
+    """What a critic sees of a step. Arrays are [time, env, ...]."""
 
-    obs: Array
-    alive: Array
-    """At an episode's end, those that were alive before its last step."""
+    state: Array
+    agents: Array | None = None
+    """The observations. Only where they are asked for, since they double those that are kept."""
+    alive: Array | None = None
 
 
 class Rollout(NamedTuple):
@@ -47,8 +48,8 @@ class Rollout(NamedTuple):
     actions: Array
     outcome: Outcome
     """Its reward includes any shaping."""
-    reached_state: Array
-    """[..., state_size]: the state that the step led to, before any reset."""
+    reached: Seen
+    """What the step led to, before any reset. At an episode's end, nobody has died in it."""
     return_so_far: Array
     """The episode's return up to and with this step, without shaping."""
     aborted: Array
@@ -59,8 +60,6 @@ class Rollout(NamedTuple):
     """int32 [..., agent, slot], if the task names them."""
     env_metrics: Array | None = None
     """[..., column]: the task's own metrics for an episode that ends here, if it has any."""
-    reached: Reached | None = None
-    """Only where it is asked for, since it doubles the observations that are kept."""
     actor_features: Array | None = None
     """[..., agent, size]: the actors' last hidden layer, where it is asked for."""
     entities: Array | None = None
@@ -95,7 +94,7 @@ def collect(
 
     def advance(episodes: Episodes, drawn: tuple[Array, Any]) -> tuple[Episodes, Rollout]:
         obs, (action_key, noise) = episodes.observation, drawn
-        inputs = policy.inputs(params, obs.agents, policy.torsos.actor)
+        inputs = policy.actor_encoder.read(params.input_moments, obs.agents)
         memory, distribution, features = policy.step_on_inputs(
             params, episodes.memory, inputs, obs.action_mask
         )
@@ -107,20 +106,19 @@ def collect(
             distribution,
             actions,
             step.shaped_outcome,
-            step.reached_state,
+            Seen(step.reached_state),
             total,
             step.aborted,
             step.shaped_agent_rewards,
             step.neighbours,
         )
-        if policy.reading(policy.torsos.actor).entities:
+        if policy.actor_encoder.entities:
             record = record._replace(entities=cast(Array, inputs))
         if keep_features:
             record = record._replace(actor_features=features)
         if keep_reached:
-            assert step.reached_obs is not None
             alive = jnp.where(record.ended[:, None], obs.alive, step.observation.alive)
-            record = record._replace(reached=Reached(step.reached_obs, alive))
+            record = record._replace(reached=Seen(step.reached_state, step.reached_obs, alive))
         memory, total = reset_where(memory, record.ended), reset_where(total, record.ended)
         if (tally := episodes.metric_tally) is not None:
             assert step.metrics is not None

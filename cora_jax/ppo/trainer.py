@@ -1,6 +1,6 @@
 """The one training loop. Every method differs from MAPPO only through its `Method`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -13,18 +13,14 @@ from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvBatch, Observation
 from cora_jax.config.methods import Method, declared_options, find_method, method_for
 from cora_jax.credit.rule import Experience, RuleState
+from cora_jax.learning import Metrics, Scalar
 from cora_jax.learning.fit import Learner, init_optimizer, with_time_axis
 from cora_jax.learning.moments import standardize
-from cora_jax.learning.networks.images import Images
 from cora_jax.learning.networks.torsos import Torsos
-from cora_jax.learning.types import Metrics, Scalar
 from cora_jax.ppo.actor_update import ActorBatch, update_in_turn, update_together
-from cora_jax.ppo.critics.local import LocalValueCritic, LocalValueState
-from cora_jax.ppo.critics.protocol import Critic
-from cora_jax.ppo.critics.replay import ReplayCritic, ReplayState
-from cora_jax.ppo.critics.value import ValueCritic, ValueState
 from cora_jax.ppo.faults import first_fault
 from cora_jax.ppo.policy import Policy, PolicyParams
+from cora_jax.ppo.replay_critic import ReplayCritic
 from cora_jax.ppo.rollout import (
     Episodes,
     Rollout,
@@ -33,9 +29,8 @@ from cora_jax.ppo.rollout import (
     episode_totals,
     start_episodes,
 )
-from cora_jax.settings import Hyper, Settings
-
-CriticState = ValueState | LocalValueState | ReplayState
+from cora_jax.ppo.value_critic import ValueCritic
+from cora_jax.settings import GROUPS, Group, Hyper, Settings
 
 _TRACKED_EVERY = 7
 """For entities and images. A prime seldom divides an episode's length."""
@@ -48,8 +43,8 @@ class TrainState(NamedTuple):
     hyper: Hyper
     policy: PolicyParams
     actor_optimizer: optax.OptState
-    value: CriticState
-    """The critic's state."""
+    value: Any
+    """The critic's state: a `ValueState` or a `ReplayState`."""
     credit: RuleState
     """The credit rule's state."""
     episodes: Episodes
@@ -61,19 +56,22 @@ class Trainer:
     def __init__(
         self, envs: EnvBatch, algo: str | Method, settings: Settings, torsos: Torsos | None = None
     ) -> None:
-        self.method = method_for(find_method(algo), envs.spec, settings)
-        if self.method.sequential and settings.share_parameters:
+        asked = find_method(algo)
+        self.method = method = method_for(asked, envs.spec, settings)
+        if method.sequential and settings.share_parameters:
             raise UsageError(
                 "Updating agents in turn, as HAPPO does, needs an actor for each: "
                 "set share_parameters to false."
             )
-        self.has_local_variant = find_method(algo).with_local_games is not None
-        defaults = {name: x.default for name, x in declared_options(find_method(algo)).items()}
+        if method.replay and method.local_value:
+            raise UsageError("A Method has either replay or local_value: each picks the critic.")
+        self.has_local_variant = asked.with_local_games is not None
+        defaults = {name: x.default for name, x in declared_options(asked).items()}
         self.hyper = settings.hyper._replace(options=defaults)
         self.envs = envs
         self.settings = settings
-        self.policy = Policy(envs.spec, settings, torsos)
-        self.critic = _critic_for(self.method, self.policy)
+        self.policy = policy = Policy(envs.spec, settings, torsos)
+        self.critic = ReplayCritic(policy) if method.replay else ValueCritic(policy, method)
         self.rule = self.method.rule(envs.spec, settings)
         if self.rule.reads_features and self.policy.torsos.actor is not None:
             raise UsageError("actor_features needs our own actors: turn it off to use a `network`.")
@@ -136,19 +134,19 @@ class Trainer:
 
     def update_and_estimate(
         self, key: Array, state: TrainState, rollout: Rollout
-    ) -> tuple[CriticState, Experience, Metrics]:
+    ) -> tuple[Any, Experience, Metrics]:
         """Train the critic on the rollout, and have it value what the actors are to learn from."""
         return self.critic.update_and_estimate(key, state.value, state.policy, rollout, state.hyper)
 
     def actor_batch(self, state: TrainState, experience: Experience, credits: Array) -> ActorBatch:
         """What PPO needs, with the `credits` [time, env, agent] standardised as advantages."""
-        alive, memory, images = experience.alive, state.episodes.memory, experience.network_inputs
+        alive, memory = experience.alive, state.episodes.memory
         chex.assert_is_broadcastable(credits.shape, alive.shape)
         if not self.settings.recurrent:
             memory = self.policy.initial_memory(alive.shape[1:2])
         return ActorBatch(
             memory=with_time_axis(memory, len(alive)),
-            inputs=images if isinstance(images, Images) else experience.actor_inputs,
+            inputs=experience.actor_inputs,
             action_mask=experience.action_mask,
             ended=jnp.broadcast_to(experience.ended[..., None], alive.shape),
             alive=alive,
@@ -170,17 +168,44 @@ class Trainer:
         if not self.settings.normalize_obs:
             return state
         # Each entity or pixel is a sample, so a few of the steps give plenty.
-        if self.policy.entities or self.policy.images:
+        if self.policy.encoder != self.policy.encoder.flat:
             obs = jax.tree.map(lambda x: x[::_TRACKED_EVERY], obs)
         policy = self.policy.track_inputs(state.policy, obs.agents, obs.alive)
-        return state._replace(policy=policy, value=self.critic.track_inputs(state.value, obs))
+        return state._replace(policy=policy, value=self.critic.track_inputs(state.value, obs.state))
 
 
-def _critic_for(method: Method, policy: Policy) -> Critic:
-    if method.replay and method.local_value:
-        raise UsageError("A Method has either replay or local_value, since each picks the critic.")
-    if method.replay:
-        return ReplayCritic(policy)
-    if method.local_value:
-        return LocalValueCritic(policy, method.one_step_value, method.independent)
-    return ValueCritic(policy, method.one_step_value)
+def unread_settings(trainer: Trainer) -> dict[str, str]:
+    """The settings that make no difference to a trainer, each with the reason.
+
+    A rule that does not say what it reads may read any.
+    """
+    spec, settings, reads = trainer.envs.spec, trainer.settings, trainer.rule.reads
+    if trainer.method.replay:
+        reason = "a replay method has no V, and its Q critics learn at credit_lr"
+        unread = dict.fromkeys(("critic_lr", "normalize_values"), reason)
+    else:
+        unread = dict.fromkeys(GROUPS[Group.REPLAY], "the method has no replay buffer")
+    if reads is not None:
+        unused = {*GROUPS[Group.CREDIT], "credit_lr"} - reads
+        if trainer.method.replay:  # The critic reads these.
+            unused -= {"credit_lr", "credit_epochs"}
+        unread = dict.fromkeys(unused, "the method has no use for it") | unread
+    if trainer.has_local_variant:
+        unread.pop("local_games", None)
+        if not spec.agent_rewards:
+            unread["local_games"] = "the task has only a team reward"
+    if spec.neighbours:
+        unread["neighbours"] = "the task names each agent's neighbours"
+    if not settings.squash_mean:
+        unread["squash_leak"] = "squash_mean is off"
+    if not spec.continuous:
+        unread |= dict.fromkeys(GROUPS[Group.CONTINUOUS], "the task's actions are discrete")
+    if spec.entities is None:
+        unread["entity_size"] = "the task declares no entities"
+    if not (spec.obs_shape or spec.state_shape):
+        unread["cnn"] = "the task has no images or grids"
+    if all(torso is not None for torso in trainer.policy.torsos):
+        unread["depth"] = "the actors and the value critic are networks of your own"
+    if not (spec.obs_contacts or spec.state_contacts):
+        unread["ignore_contacts"] = "the task marks no contact forces"
+    return unread

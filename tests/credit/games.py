@@ -28,8 +28,12 @@ def small_game(continuous=False, shape=SHAPE):
     else:
         policy = Categorical.masked(normal(AGENTS, size), usable.at[..., 1, 0].set(False))
     moments = Moments(jnp.float32(1), jnp.float32(5), jnp.float32(4))
+    inputs = normal(AGENTS, 2 + AGENTS)
     batch = Experience(
-        inputs=normal(AGENTS, 2 + AGENTS),
+        inputs=inputs,
+        actor_inputs=inputs,
+        network_inputs=inputs,
+        action_mask=usable,
         states=normal(4),
         alive=jnp.ones((*shape, AGENTS), bool).at[0, 0, 2].set(False),
         policy=policy,

@@ -9,8 +9,8 @@ import pytest
 from cora_envs.errors import UsageError
 from cora_jax import all_coalitions
 from cora_jax.config.methods import METHODS
+from cora_jax.credit.baselines import optimistic
 from cora_jax.credit.centred_critic import CentredCritic
-from cora_jax.credit.shared import optimistic
 from cora_jax.settings import Settings
 from tests.credit.games import brute_force, randomized, small_game
 
@@ -44,7 +44,7 @@ def additive_game():
     ids = jnp.broadcast_to(jnp.eye(3, 5), batch.inputs.shape)
     total, ended = own.sum(-1), jnp.ones_like(batch.ended)
     values = {"targets": total, "advantages": total, "values": 0 * total}
-    return spec, batch._replace(inputs=ids, ended=ended, **values), own
+    return spec, batch._replace(network_inputs=ids, ended=ended, **values), own
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +71,7 @@ def test_a_critic_on_the_actors_features_learns_from_them_alone():
     features = jnp.broadcast_to(
         jnp.eye(3, SETTINGS.hidden_size), (*own.shape, SETTINGS.hidden_size)
     )
-    batch = batch._replace(inputs=0 * batch.inputs, actor_features=features)
+    batch = batch._replace(network_inputs=0 * batch.inputs, actor_features=features)
     rule = METHODS["cora"].rule(spec, replace(SETTINGS, actor_features=True))
     assign, state = jax.jit(rule.assign), jax.jit(rule.init)(KEY)
     for _ in range(30):

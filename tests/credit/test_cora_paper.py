@@ -5,10 +5,9 @@ import pytest
 
 from cora_envs.errors import UsageError
 from cora_jax.core import all_coalitions
-from cora_jax.credit import monte_carlo_q
+from cora_jax.credit import paper_critics
 from cora_jax.credit.cora_paper import Algorithm1, cora_no_std, cora_paper
-from cora_jax.credit.monte_carlo_q import MonteCarloQ
-from cora_jax.credit.quadratic_q import QuadraticQ
+from cora_jax.credit.paper_critics import MonteCarloQ, QuadraticQ
 from cora_jax.settings import Settings
 from tests.credit.games import brute_force, randomized, small_game
 
@@ -44,7 +43,7 @@ def test_chunking_does_not_change_the_estimate(monkeypatch):
     twins = randomized(jax.eval_shape(rule.init, KEY).params)
     estimates = []
     for floats in (1, 10**6):
-        monkeypatch.setattr(monte_carlo_q, "CHUNK_FLOATS", {"cpu": floats, "accelerator": floats})
+        monkeypatch.setattr(paper_critics, "CHUNK_FLOATS", {"cpu": floats, "accelerator": floats})
         estimates.append(rule.coalition_advantages(twins, KEY, batch, EACH_STEP))
     np.testing.assert_allclose(*estimates, atol=1e-5)
 

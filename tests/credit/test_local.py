@@ -13,8 +13,8 @@ import pytest
 from cora_envs import Entities, EnvSpec, Group, make
 from cora_envs.batch import open_batch
 from cora_jax.credit import CreditRule, Method
-from cora_jax.credit.local.critic import PARTS, Crowd, Games, LocalTerms
-from cora_jax.credit.local.neighbours import from_neighbours, nearest_teammates, to_neighbours
+from cora_jax.credit.centred_critic import PARTS, Crowd, Games, LocalTerms
+from cora_jax.credit.neighbours import from_neighbours, nearest_teammates, to_neighbours
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.settings import Settings
 from tests.credit.ring import HARM, NamedRing, Ring

@@ -11,8 +11,8 @@ from cora_envs import Entities, EnvSpec, Group, make
 from cora_envs.batch import open_batch
 from cora_envs.entities import faults_of
 from cora_jax.config.methods import METHODS
-from cora_jax.ppo.critics.replay import Step
 from cora_jax.ppo.policy import Policy
+from cora_jax.ppo.replay_critic import Step
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.settings import Settings
 from tests.ppo.toy import SMALL
@@ -35,8 +35,8 @@ def test_smaxs_features_are_what_the_battle_holds():
         shoots = env.observe(state).action_mask * (1 + 50 * (np.arange(10) >= 5))
         actions = jax.random.categorical(key, jnp.log(shoots))
         state = env.step(key, state, actions)[0]
-        features = policy.entities.read((), env.observe(state).agents)
-        return state, (state.state, policy.entities.split(features))
+        features = policy.encoder.entities.read((), env.observe(state).agents)
+        return state, (state.state, policy.encoder.entities.split(features))
 
     play = jax.jit(lambda: jax.lax.scan(advance, env.reset(KEY), jax.random.split(KEY, 25))[1])
     battles, (own, friends, foes) = jax.device_get(play())

@@ -9,10 +9,9 @@ from cora_envs import make
 from cora_envs.errors import UsageError
 from cora_envs.identity import identity_of
 from cora_jax.config.methods import METHODS
-from cora_jax.learning.moments import UnitFreeMoments
 from cora_jax.learning.networks import images
-from cora_jax.learning.networks.building import Reading, Role, build_network
-from cora_jax.learning.networks.images import Cnn, ImageReader, _windows
+from cora_jax.learning.networks.encoder import Encoder
+from cora_jax.learning.networks.images import Cnn, _windows
 from cora_jax.learning.networks.layers import ACTIVATIONS
 from cora_jax.learning.networks.torsos import Torsos, find_torsos
 from cora_jax.ppo.policy import Policy
@@ -25,7 +24,7 @@ KEY = jax.random.PRNGKey(0)
 
 
 def built(torso=None, **settings):
-    network = build_network(Reading(3), Role(2, 1.0), Settings(hidden_size=5, **settings), torso)
+    network = Encoder(Settings(hidden_size=5, **settings), (3,)).network(2, 1.0, torso)
     return network, network.init(KEY, jnp.zeros(network.memory_size), jnp.zeros(3))
 
 
@@ -65,10 +64,11 @@ def test_the_cnn_reads_every_pixel_and_stays_small(shape):
 @pytest.mark.parametrize(("shape", "axis"), [((4, 5, 26), 2), ((3, 8, 9), 0), ((5, 6), None)])
 def test_each_channel_is_standardised_over_all_its_pixels(shape, axis):
     images = np.random.default_rng(0).integers(0, 256, (6, 2, *shape), np.uint8)
-    reader, flat = ImageReader(shape), jnp.asarray(images.reshape(6, 2, -1))
+    flat = jnp.asarray(images.reshape(6, 2, -1))
+    encoder = Encoder(Settings(), flat.shape[1:], image_shape=shape)
     alive = jnp.array([[True, False]] * 6)
-    moments = reader.track(reader.empty_moments(UnitFreeMoments), flat, alive)
-    found = reader.read(moments, flat).normalized().reshape(images.shape)[:, 0]
+    moments = encoder.track(encoder.init(), flat, alive)
+    found = encoder.read(moments, flat).normalized().reshape(images.shape)[:, 0]
     over = tuple(i for i in range(found.ndim) if i - 1 != axis)
     seen = images[:, 0].astype(float)
     expected = (seen - seen.mean(over, keepdims=True)) / seen.std(over, keepdims=True)
@@ -145,9 +145,9 @@ def test_a_rollout_of_images_holds_no_copy_of_them_as_floats():
 
 
 def test_a_rollout_that_is_read_in_parts_gives_the_same_features(monkeypatch):
-    reader, settings = ImageReader((5, 4, 2)), Settings(hidden_size=5)
-    x = reader.read((), jax.random.normal(KEY, (6, 2, 80)))
-    network = build_network(Reading(80, images=reader), Role(2, 1.0), settings)
+    encoder = Encoder(Settings(hidden_size=5, normalize_obs=False), (80,), image_shape=(5, 4, 2))
+    x = encoder.read(encoder.init(), jax.random.normal(KEY, (6, 2, 80)))
+    network = encoder.network(2, 1.0)
     params, memory = jax.jit(network.init)(KEY, jnp.zeros(0), x), jnp.zeros((6, 2, 0))
     whole = jax.jit(lambda: network.apply(params, memory, x)[1])()
     monkeypatch.setattr(images, "_MOST_PIXELS_AT_ONCE", 500)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cora_jax.ppo.actor_update import log_ratio_and_entropy
-from cora_jax.ppo.rollout import episode_totals
+from cora_jax.ppo.rollout import Seen, episode_totals
 from tests.ppo.toy import Relay, start
 
 KEY = jax.random.PRNGKey(1)
@@ -102,18 +102,21 @@ def test_a_recurrent_critic_carries_its_memory_across_rollouts_but_not_episodes(
     trainer, state = start(Relay(), "mappo", recurrent=True)
     states = jax.random.normal(KEY, (9, 4, 2))
     ended = jnp.zeros((8, 4), bool).at[2, 0].set(True)
-    evaluate = jax.jit(trainer.critic.evaluate)
-    whole = evaluate(state.value, states[:-1], states[1:], ended)
+
+    @jax.jit
+    def evaluate(value, states, reached, ended):
+        given = (trainer.critic.given(value, state.policy, Seen(x)) for x in (states, reached))
+        return trainer.critic.evaluate(value, *given, ended)
+
+    values, next_values, memory = evaluate(state.value, states[:-1], states[1:], ended)
     carries_on = np.asarray(~ended[:-1])
-    np.testing.assert_allclose(
-        whole.next_values[:-1][carries_on], whole.values[1:][carries_on], atol=1e-6
-    )
-    afresh = evaluate(state.value, jnp.roll(states[:-1], -3, 0), states[1:], ended)
-    np.testing.assert_allclose(whole.values[3, 0], afresh.values[0, 0], atol=1e-6)
-    assert abs(whole.values[3, 1] - afresh.values[0, 1]) > 1e-4
-    later = state.value._replace(memory=whole.final_memory)
-    following = evaluate(later, states[::-1][:-1], states[1:], ended)
-    np.testing.assert_allclose(following.values[0], whole.next_values[-1], atol=1e-6)
+    np.testing.assert_allclose(next_values[:-1][carries_on], values[1:][carries_on], atol=1e-6)
+    afresh = evaluate(state.value, jnp.roll(states[:-1], -3, 0), states[1:], ended)[0]
+    np.testing.assert_allclose(values[3, 0], afresh[0, 0], atol=1e-6)
+    assert abs(values[3, 1] - afresh[0, 1]) > 1e-4
+    later = state.value._replace(memory=memory)
+    following = evaluate(later, states[::-1][:-1], states[1:], ended)[0]
+    np.testing.assert_allclose(following[0], next_values[-1], atol=1e-6)
 
 
 @pytest.mark.slow

@@ -10,10 +10,9 @@ import pytest
 from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec, Observation, Outcome
 from cora_jax.config.methods import METHODS
-from cora_jax.learning.buffer import Buffer
 from cora_jax.learning.fit import Schedule
 from cora_jax.learning.networks.twin_q import QBatch, TwinQ
-from cora_jax.ppo.critics.replay import SEQUENCE_LENGTH
+from cora_jax.ppo.replay_critic import SEQUENCE_LENGTH, Buffer
 from cora_jax.settings import Settings
 from tests.ppo.toy import Relay, start
 
@@ -56,7 +55,8 @@ def test_the_buffer_gives_consecutive_steps_of_one_environment_and_forgets_the_o
 
 
 def test_new_units_leave_the_critics_predictions_as_they_were():
-    q, states, actions = TwinQ(8), jax.random.normal(KEY, (1, 16, 3)), jnp.ones((1, 16, 2, 1))
+    q = TwinQ(Settings(hidden_size=8))
+    states, actions = jax.random.normal(KEY, (1, 16, 3)), jnp.ones((1, 16, 2, 1))
     frozen = Settings(credit_lr=0).hyper
 
     @jax.jit

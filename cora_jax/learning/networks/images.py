@@ -2,16 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Self, TypeAlias
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cora_envs.protocol import EnvSpec
 from cora_jax.learning.moments import CLIP, Moments, safe_divide
 from cora_jax.learning.networks.layers import ACTIVATIONS, dense
-from cora_jax.settings import Settings
 
 _CHANNELS = 16
 _MOST_CELLS = 10
@@ -38,6 +37,15 @@ class Images:
     shape: tuple[int, ...] = field(metadata={"static": True})
     """Of one image."""
 
+    @classmethod
+    def of(
+        cls, pixels: Array, shape: tuple[int, ...], ids: Array, moments: Moments | None = None
+    ) -> Self:
+        """With no `moments` of the channels, the images keep their values."""
+        statistics = (moments.mean, moments.scale) if moments else (jnp.zeros(0, jnp.float32),) * 2
+        mean, scale = (jnp.broadcast_to(x, (*pixels.shape[:-1], len(x))) for x in statistics)
+        return cls(pixels, mean, scale, ids, shape)
+
     def normalized(self) -> Array:
         """float32 [sample, image, *shape], with all leading axes joined."""
         samples = math.prod(self.pixels.shape[:-1])
@@ -48,6 +56,10 @@ class Images:
         by_channel[2 + (channel_axis(self.shape) or 0)] = self.mean.shape[-1]
         mean, scale = self.mean.reshape(by_channel), self.scale.reshape(by_channel)
         return jnp.clip(safe_divide(images - mean, scale), -CLIP, CLIP)
+
+
+Inputs: TypeAlias = Array | Images
+"""What a network is given: vectors or entities' features [..., size], or images."""
 
 
 def image_features(torso: nn.Module, images: Images) -> Array:
@@ -77,57 +89,15 @@ def channel_axis(shape: tuple[int, ...]) -> int | None:
     return 0 if shape[0] <= _MOST_COLOURS and min(shape[1:]) >= _LEAST_SIDE else 2
 
 
-@dataclass(frozen=True)
-class ImageReader:
-    """Normalises each channel by statistics that all its pixels share, as a convolution needs."""
-
-    shape: tuple[int, ...]
-
-    @property
-    def channels(self) -> int:
-        axis = channel_axis(self.shape)
-        return 1 if axis is None else self.shape[axis]
-
-    def empty_moments(self, moments_class: type[Moments]) -> tuple[Moments, ...]:
-        return (moments_class.empty((self.channels,)),)
-
-    def track(
-        self, moments: tuple[Moments, ...], x: Array, alive: Array | bool = True
-    ) -> tuple[Moments, ...]:
-        """Add `x` [..., size] to the running statistics, where `alive` [...] holds."""
-        images = _channels_last(x.reshape(*x.shape[:-1], -1, *self.shape), self.shape)
-        pixels = images.reshape(*x.shape[:-1], -1, self.channels).astype(jnp.float32)
-        return (moments[0].update(pixels, jnp.expand_dims(alive, -1)),)
-
-    def read(self, moments: tuple[Moments, ...], x: Array, ids: Array | None = None) -> Images:
-        """From `x` [..., size]. With no `moments`, the images keep their values."""
-        nothing = jnp.zeros((*x.shape[:-1], 0), jnp.float32)
-        mean = scale = nothing
-        if moments:
-            shape = (*x.shape[:-1], self.channels)
-            mean, scale = (jnp.broadcast_to(m, shape) for m in (moments[0].mean, moments[0].scale))
-        return Images(x, mean, scale, nothing if ids is None else ids, self.shape)
+def count_channels(shape: tuple[int, ...]) -> int:
+    axis = channel_axis(shape)
+    return 1 if axis is None else shape[axis]
 
 
-def observed_images(spec: EnvSpec, settings: Settings) -> ImageReader | None:
-    """How an observation is read as an image, or None if it is read as a vector or as entities."""
-    by_entities = spec.entities and settings.entity_size
-    is_image = spec.obs_shape and settings.cnn and not by_entities
-    return ImageReader(spec.obs_shape) if is_image else None
-
-
-def example_images(spec: EnvSpec, settings: Settings) -> Images:
-    """One agent's observation, with no meaning, to initialise a network with."""
-    ids = jnp.zeros(spec.num_agents if settings.agent_ids else 0)
-    return ImageReader(spec.obs_shape).read((), jnp.zeros(spec.obs_size), ids)
-
-
-def state_images(spec: EnvSpec, settings: Settings) -> ImageReader | None:
-    """The same for the global state. One that stacks the agents' images is read as they are."""
-    if not (spec.state_shape and settings.cnn):
-        return None
-    is_stack = spec.state_shape == (spec.num_agents, *spec.obs_shape)
-    return ImageReader(spec.obs_shape if is_stack else spec.state_shape)
+def pixel_rows(x: Array, shape: tuple[int, ...]) -> Array:
+    """The pixels of `x` [..., size], which holds images of this shape, as [..., pixel, channel]."""
+    images = _channels_last(x.reshape(*x.shape[:-1], -1, *shape), shape)
+    return images.reshape(*x.shape[:-1], -1, count_channels(shape)).astype(jnp.float32)
 
 
 class Cnn(nn.Module):

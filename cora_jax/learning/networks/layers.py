@@ -8,6 +8,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 FEATURES = "actor_features"
 """The flax collection in which a step leaves its last hidden layer, if the caller asks for it."""
@@ -36,20 +37,6 @@ def _product_of_rows(x: Array, kernel: Array, *_: object, **options: Any) -> Arr
     """x @ kernel with the leading axes joined. On a CPU, that about halves the gradient's time."""
     rows = jnp.matmul(x.reshape(math.prod(x.shape[:-1]), x.shape[-1]), kernel, **options)
     return rows.reshape(*x.shape[:-1], kernel.shape[-1])
-
-
-class Mlp(nn.Module):
-    """Two hidden layers and a linear output."""
-
-    width: int
-    outputs: int
-    output_gain: float = 1.0
-
-    @nn.compact
-    def __call__(self, x: Array) -> Array:
-        x = nn.relu(dense(self.width)(x))
-        x = nn.relu(dense(self.width)(x))
-        return dense(self.outputs, self.output_gain)(x)
 
 
 class Gru(nn.Module):
@@ -92,12 +79,12 @@ def _gru_cell(kernel: Array, bias: Array, memory: Array, projected: Array) -> Ar
 
 def reset_where(memory: Array, ended: Array) -> Array:
     """Set `memory` [env, ...] to 0 where an episode has `ended` [env]."""
-    return jnp.where(jnp.expand_dims(ended, range(ended.ndim, memory.ndim)), 0, memory)
+    return where_leading(ended, 0, memory)
 
 
-def last_layer(variables: object) -> Array:
-    """The last hidden layer [..., size], from what `apply(..., mutable=FEATURES)` returns."""
-    return jax.tree.leaves(variables)[-1]
+def where_leading(condition: Array, first: ArrayLike, second: Array) -> Array:
+    """`jnp.where` with a `condition` on the leading axes."""
+    return jnp.where(jnp.expand_dims(condition, range(condition.ndim, second.ndim)), first, second)
 
 
 class FlatNetwork(nn.Module):

@@ -1,6 +1,5 @@
 """Twin critics Q(s, a) with target networks. Their outputs follow the scale of their targets."""
 
-from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import chex
@@ -10,13 +9,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from cora_jax.learning import Metrics, Params
 from cora_jax.learning.fit import Learner, Schedule, fit, new_learner
 from cora_jax.learning.moments import UnitFreeMoments, safe_divide
-from cora_jax.learning.networks.entity_features import EntityFeatures
-from cora_jax.learning.networks.entity_network import EntityEncoder
+from cora_jax.learning.networks.entities import EntityFeatures, EntityPooling
 from cora_jax.learning.networks.layers import dense
-from cora_jax.learning.types import Metrics, Params
-from cora_jax.settings import Hyper
+from cora_jax.settings import Hyper, Settings
 
 _STATISTICS_WINDOW = 100
 """The targets' mean and variance are those of about so many updates."""
@@ -34,7 +32,9 @@ class _Q(nn.Module):
         """Q [...] of `states` [..., size] and `actions` [..., agent, size], which broadcast."""
         if self.entities:
             states = states.reshape(*states.shape[:-1], self.entities.agents, -1)
-            states = EntityEncoder(self.entities, self.entity_size).encode(states)[0]
+            # The name is the one that checkpoints have.
+            pooling = EntityPooling(self.entities, self.entity_size, name="EntityEncoder_0")
+            states = pooling.encode(states)[0]
         else:
             actions = actions.reshape(*actions.shape[:-2], -1)
         x = dense(self.width, 1.0)(states) + dense(self.width, 1.0, use_bias=False)(actions)
@@ -66,17 +66,11 @@ class QBatch(NamedTuple):
     """bool: whether the step counts."""
 
 
-@dataclass(frozen=True)
 class TwinQ:
-    width: int
-    muon: bool = False
-    entities: EntityFeatures | None = None
-    """If given, a state is each agent's entities, and the first layer takes one agent at a time."""
-    entity_size: int = 0
-
-    @property
-    def _network(self) -> _Q:
-        return _Q(self.width, self.entities, self.entity_size)
+    def __init__(self, settings: Settings, entities: EntityFeatures | None = None) -> None:
+        """With `entities`, a state is each agent's, and the first layer takes one at a time."""
+        self.muon = settings.muon
+        self._network = _Q(settings.hidden_size, entities, settings.entity_size)
 
     def init(self, key: Array, state: Array, actions: Array) -> Twins:
         """From one example: a `state` [size] and `actions` [agent, action_size]."""

@@ -2,32 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from cora_envs.errors import UsageError
-from cora_envs.protocol import EnvSpec, Observation
-from cora_jax.credit.diagnostics import critic_metrics
+from cora_envs.protocol import EnvSpec
+from cora_jax.credit.calibration import critic_metrics
 from cora_jax.credit.rule import Coalitions, Experience
-from cora_jax.learning.buffer import Buffer
+from cora_jax.learning import Metrics
 from cora_jax.learning.distributions import ActionDistribution
 from cora_jax.learning.fit import Schedule
-from cora_jax.learning.moments import Moments, moments_class, safe_divide
-from cora_jax.learning.networks.inputs import state_inputs
+from cora_jax.learning.moments import Moments, safe_divide
+from cora_jax.learning.networks.encoder import Encoder, InputMoments
+from cora_jax.learning.networks.layers import where_leading
 from cora_jax.learning.networks.twin_q import QBatch, TwinQ, Twins
 from cora_jax.learning.returns import discounted_sums
-from cora_jax.learning.types import Metrics
 from cora_jax.ppo.policy import Policy, PolicyParams
 from cora_jax.ppo.rollout import Rollout
 from cora_jax.settings import Hyper
 
 if TYPE_CHECKING:
-    from cora_jax.learning.buffer import BufferState
+    from flashbax.buffers.trajectory_buffer import TrajectoryBufferState as BufferState
 
 SEQUENCE_LENGTH = 8
 """The consecutive steps over which a λ-return is taken."""
@@ -50,6 +51,43 @@ class Step(NamedTuple):
     """False in the part of the buffer that is still empty."""
 
 
+class Buffer:
+    """Each environment's latest steps, on flashbax's trajectory buffer.
+
+    A step is packed into one vector, so a write is one scatter and a draw is one gather, however
+    many fields the step has.
+    """
+
+    def __init__(self, example: Step, envs: int, length: int) -> None:
+        """Room for `length` steps like `example` from each environment. Unwritten steps are 0."""
+        from flashbax.buffers import trajectory_buffer
+
+        self._ring, self._shape = trajectory_buffer, (envs, length)
+        self._packed, self._unpack = ravel_pytree(example)
+
+    def init(self) -> BufferState:
+        state = self._ring.init(jnp.zeros_like(self._packed), *self._shape)
+        return state.replace(
+            experience=jnp.zeros_like(state.experience), current_index=jnp.int32(0)
+        )
+
+    def add(self, state: BufferState, steps: Step) -> BufferState:
+        """Append `steps` [time, env, ...], which follow those that were added last."""
+        packed = jax.vmap(jax.vmap(lambda step: ravel_pytree(step)[0]), out_axes=1)(steps)
+        return self._ring.add(state, packed)
+
+    def sample(self, state: BufferState, key: Array, sequences: int, length: int) -> Step:
+        """Arrays [length, sequences, ...]. A sequence is one environment's consecutive steps."""
+        packed = self._ring.sample(state, key, sequences, length, period=1).experience
+        return jax.vmap(jax.vmap(self._unpack), in_axes=1)(packed)
+
+    def edit_newest(self, state: BufferState, edit: Callable[[Step], Step]) -> BufferState:
+        """Replace each environment's newest step by `edit(step)`."""
+        newest = state.experience.at[:, state.current_index - 1]
+        edited = jax.vmap(lambda x: ravel_pytree(edit(self._unpack(x)))[0])(newest.get())
+        return state.replace(experience=newest.set(edited))
+
+
 class ReplayState(NamedTuple):
     twins: Twins
     buffer: BufferState
@@ -57,7 +95,7 @@ class ReplayState(NamedTuple):
 
 
 class ReplayCritic:
-    """A `Critic` whose experience is not the rollout, but fresh actions at stored states."""
+    """A critic whose experience is not the rollout, but fresh actions at stored states."""
 
     def __init__(self, policy: Policy) -> None:
         self.policy, self.spec, self.settings = policy, policy.spec, policy.settings
@@ -74,26 +112,19 @@ class ReplayCritic:
             )
         self._example = _empty_step(spec)
         self.buffer = Buffer(self._example, settings.num_envs, length)
-        by_agent = spec.entities and spec.entities.state_is_observations
-        entities = policy.entities if by_agent else None
-        self.q = TwinQ(settings.hidden_size, settings.muon, entities, settings.entity_size)
-
-    @property
-    def unread(self) -> Mapping[str, str]:
-        reason = "a replay method has no V, and its Q critics learn at credit_lr"
-        return dict.fromkeys(("critic_lr", "normalize_values"), reason)
+        self.encoder = Encoder.of_states(spec, settings)
+        if not self.encoder.agent_axis:  # Q reads entities only beside their agent's action.
+            self.encoder = self.encoder.flat
+        self.q = TwinQ(settings, self.encoder.entities)
 
     def init(self, key: Array) -> ReplayState:
-        entities = self.q.entities
-        inputs = jnp.zeros(entities.agents * entities.size if entities else self.spec.state_size)
-        return ReplayState(
-            self.q.init(key, inputs, self._example.action),
-            self.buffer.init(),
-            moments_class(self.settings.unit_free).empty((self.spec.state_size,)),
-        )
+        inputs = jnp.zeros((*self.encoder.agent_axis, self.encoder.size)).ravel()
+        twins = self.q.init(key, inputs, self._example.action)
+        return ReplayState(twins, self.buffer.init(), self.encoder.init().flat)
 
-    def track_inputs(self, state: ReplayState, observation: Observation) -> ReplayState:
-        return state._replace(state_moments=state.state_moments.update(observation.state))
+    def track_inputs(self, state: ReplayState, states: Array) -> ReplayState:
+        moments = self.encoder.flat.track(InputMoments(state.state_moments), states)
+        return state._replace(state_moments=moments.flat)
 
     def restart_episodes(self, state: ReplayState) -> ReplayState:
         """The next steps will not follow the stored ones, whose episodes are thus cut short."""
@@ -122,7 +153,10 @@ class ReplayCritic:
 
         count = settings.minibatches * settings.replay_batch
         stored = self.buffer.sample(state.buffer, state_key, count, 1)
-        return state, self._act_anew(action_key, state, actors, stored), metrics | losses
+        action_key, baseline_key = jax.random.split(action_key)
+        actions = self._policy(actors, stored).sample(action_key)
+        experience = self.experience(baseline_key, state, actors, stored, actions)
+        return state, experience, metrics | losses
 
     def estimate_advantages(
         self, key: Array, state: ReplayState, actors: PolicyParams, rollout: Rollout, hyper: Hyper
@@ -143,7 +177,7 @@ class ReplayCritic:
         current = jax.tree.map(lambda x: x[:-1], steps)
         following = jax.tree.map(lambda x: x[1:], steps)
         cut = current.ended | ~following.written
-        observed = jax.tree.map(lambda a, b: _where(cut, a, b), current, following)
+        observed = jax.tree.map(lambda a, b: where_leading(cut, a, b), current, following)
         policy = self._policy(actors, observed)
         actions = _encoded(policy, policy.sample(key), observed.alive)
         states = self._inputs(state, actors, current.reached_state)
@@ -180,7 +214,7 @@ class ReplayCritic:
         empty, grand = jnp.unstack(value(empty_and_grand), axis=-1)
         return Experience(
             **self.policy.all_inputs(actors, steps.obs),
-            states=self._normalized(state, steps.state),
+            states=self.encoder.read_vectors(state.state_moments, steps.state),
             alive=steps.alive,
             policy=policy,
             actions=actions,
@@ -194,19 +228,12 @@ class ReplayCritic:
             worth=lambda coalitions: moments.scale * (value(coalitions) - empty[..., None]),
         )
 
-    def _act_anew(
-        self, key: Array, state: ReplayState, actors: PolicyParams, steps: Step
-    ) -> Experience:
-        action_key, baseline_key = jax.random.split(key)
-        actions = self._policy(actors, steps).sample(action_key)
-        return self.experience(baseline_key, state, actors, steps, actions)
-
     def _steps(self, rollout: Rollout) -> Step:
         obs, outcome, ended = rollout.observation, rollout.outcome, rollout.ended
         action = _encoded(rollout.distribution, rollout.actions, obs.alive)
         # The buffer packs a step into one vector of float32.
         agents, state, reached = (
-            x.astype(jnp.float32) for x in (obs.agents, obs.state, rollout.reached_state)
+            x.astype(jnp.float32) for x in (obs.agents, obs.state, rollout.reached.state)
         )
         obs = obs._replace(agents=agents, state=state)
         result = (outcome.reward, reached, outcome.terminated, ended)
@@ -222,7 +249,7 @@ class ReplayCritic:
     ) -> Metrics:
         """How well Q(s, a) - Q(s, greedy a) predicts a fresh rollout's TD errors."""
         greedy = _encoded(policy, policy.mode(), steps.alive)
-        next_greedy = _where(steps.ended, greedy, jnp.concatenate([greedy[1:], greedy[-1:]]))
+        next_greedy = where_leading(steps.ended, greedy, jnp.concatenate([greedy[1:], greedy[-1:]]))
         states = self._inputs(
             state, actors, jnp.stack([steps.state, steps.state, steps.reached_state])
         )
@@ -239,15 +266,9 @@ class ReplayCritic:
         return self.policy.step(actors, memory, steps.obs, steps.action_mask)[1]
 
     def _inputs(self, state: ReplayState, actors: PolicyParams, states: Array) -> Array:
-        """What Q is given. A state that is the agents' observations is read as the actors do."""
-        if not self.q.entities:
-            return self._normalized(state, states)
-        batch = states.shape[:-1]
-        obs = states.reshape(*batch, self.spec.num_agents, -1)
-        return self.q.entities.read(actors.entity_moments, obs).reshape(*batch, -1)
-
-    def _normalized(self, state: ReplayState, states: Array) -> Array:
-        return state_inputs(self.spec, self.settings, state.state_moments, states)
+        """What Q is given, as [..., size]. Entities are normalised by the actors' statistics."""
+        moments = InputMoments(state.state_moments, actors.entity_moments)
+        return cast(Array, self.encoder.read(moments, states)).reshape(*states.shape[:-1], -1)
 
 
 def _empty_step(spec: EnvSpec) -> Step:
@@ -261,8 +282,3 @@ def _empty_step(spec: EnvSpec) -> Step:
 def _encoded(policy: ActionDistribution, actions: Array, alive: Array) -> Array:
     """Actions as vectors [..., agent, action_size], with zeros for the dead."""
     return policy.encode(policy.for_env(actions)) * alive[..., None]
-
-
-def _where(condition: Array, first: Array, second: Array) -> Array:
-    """`jnp.where` with a `condition` on the leading axes."""
-    return jnp.where(jnp.expand_dims(condition, range(condition.ndim, first.ndim)), first, second)

@@ -5,7 +5,6 @@ everybody. Otherwise they are learnt from experience.
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import chex
@@ -31,38 +30,25 @@ class Graph(NamedTuple):
     feature of the neighbour's action goes with the agent's TD error."""
 
 
-@dataclass(frozen=True)
 class Neighbourhood:
     """Its state is the covariances [agent, other agent, feature], and is empty unless learnt."""
 
-    spec: EnvSpec
-    settings: Settings
-
-    @property
-    def slots(self) -> int:
+    def __init__(self, spec: EnvSpec, settings: Settings) -> None:
+        self.agents = spec.num_agents
+        self.slots = spec.neighbours or min(settings.neighbours, self.agents - 1)
         """The most neighbours that an agent has."""
-        return self.spec.neighbours or min(self.settings.neighbours, self.spec.num_agents - 1)
-
-    @property
-    def is_partial(self) -> bool:
+        self.is_partial = not spec.neighbours and self.slots < self.agents - 1
         """Whether agents outside a neighbourhood may matter, for all that the task says."""
-        return not self.spec.neighbours and self.slots < self.spec.num_agents - 1
-
-    @property
-    def is_learnt(self) -> bool:
-        return self.is_partial and _placed_teammates(self.spec) is None
-
-    @property
-    def reads(self) -> frozenset[str]:
-        return frozenset() if self.spec.neighbours else frozenset({"neighbours"})
+        self.is_learnt = self.is_partial and _placed_teammates(spec) is None
+        self.reads = frozenset(() if spec.neighbours else ("neighbours",))
 
     def init(self, features: int) -> Array:
-        n = self.spec.num_agents if self.is_learnt else 0
+        n = self.agents if self.is_learnt else 0
         return jnp.zeros((n, n, features), jnp.float32)
 
     def graph(self, covariances: Array, known: Array | None, shape: tuple[int, ...]) -> Graph:
         """The graph for steps of this `shape` [time, env], given `Experience.neighbours`."""
-        n = self.spec.num_agents
+        n = self.agents
         if known is not None:
             chex.assert_shape(known, (*shape, n, self.slots))
             return Graph(known)

@@ -1,34 +1,26 @@
-"""From a flat observation or state to its entities' normalised features, with no weights.
+"""Networks over entities, in which no weight's shape depends on how many there are.
 
 To an entity's own features come its distance, its distance to the nearest of each other group,
-and what the links say of it. All follow from that one observation.
-
-While they are computed, the batch is the last axis, along which a CPU vectorises.
+and what the links say of it. All follow from that one observation or state.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cora_envs.entities import Group
-from cora_envs.protocol import EnvSpec
 from cora_jax.learning.moments import Moments
-from cora_jax.settings import Settings
+from cora_jax.learning.networks.layers import FlatNetwork, dense
 
 _CODE_SIZE = 3
 _MOST_WRITTEN_OUT = 32
-
-
-class _Ufunc(Protocol):
-    def __call__(self, x: Array, y: Array, /) -> Array: ...
-
-    def reduce(self, a: Array, /) -> Array: ...
 
 
 class _Part(NamedTuple):
@@ -40,7 +32,11 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True)
 class EntityFeatures:
-    """With `agents`, arrays are observations [..., agent, size]; with 0, states [..., size]."""
+    """From a flat array to its entities' normalised features, with no weights.
+
+    With `agents`, arrays are observations [..., agent, size]; with 0, states [..., size]. While
+    the features are computed, the batch is the last axis, along which a CPU vectorises.
+    """
 
     own: tuple[int, ...]
     groups: tuple[Group, ...]
@@ -69,9 +65,6 @@ class EntityFeatures:
     @property
     def size(self) -> int:
         return sum(count * features for count, features in self.shapes)
-
-    def empty_moments(self, moments_class: type[Moments]) -> tuple[Moments, ...]:
-        return tuple(moments_class.empty((size,)) for size in self.sizes)
 
     def track(
         self, moments: tuple[Moments, ...], x: Array, alive: Array | bool = True
@@ -176,8 +169,8 @@ class EntityFeatures:
         columns[link.group + 1].append(counts)
 
 
-def _over_entities(combine: _Ufunc, term: Callable[..., Array], *arrays: Array) -> Array:
-    """Combine term(*rows) over the first axis of `arrays`.
+def _over_entities(combine: Any, term: Callable[..., Array], *arrays: Array) -> Array:
+    """Combine term(*rows) over the first axis of `arrays`, by a ufunc such as `jnp.add`.
 
     A CPU would store all the terms of a reduction first, so there it gets them written out.
     """
@@ -204,16 +197,97 @@ def _place_code(count: int) -> np.ndarray:
     return 2**0.5 * np.cos(np.pi * places[:, None] * np.arange(1, _CODE_SIZE + 1))
 
 
-def observed_entities(spec: EnvSpec, settings: Settings) -> EntityFeatures | None:
-    """How the actors read an observation, or None if their networks are flat."""
-    if spec.entities is None or not settings.entity_size:
-        return None
-    return EntityFeatures(spec.entities.own, spec.entities.groups, spec.num_agents)
+class EntityPooling(nn.Module):
+    """Encodes each group with shared weights, and pools it by its mean and by attention."""
+
+    features: EntityFeatures
+    entity_size: int
+
+    def setup(self) -> None:
+        # `visible` is a feature and serves as the bias, so what is not there encodes to 0.
+        groups = self.features.groups
+        self.encoders = [dense(self.entity_size, use_bias=False) for _ in groups]
+        self.scorers = [dense(1, 0.3, use_bias=False) for _ in groups]
+
+    def encode(self, x: Array) -> tuple[Array, list[Array]]:
+        """The pooled features [..., size], and each group's encodings [..., entity, entity_size].
+
+        `x` is what `EntityFeatures.read` returns.
+        """
+        own, *tables = self.features.split(x)
+        pooled, encodings = [own[..., 0, :]], []
+        for index, table in enumerate(tables):
+            encodings.append(nn.relu(self.encoders[index](table)))
+            scores = self.scorers[index](table)[..., 0]
+            if self.features.agents and self.features.groups[index].position:
+                scores -= 2 * table[..., 0]  # Attention starts on the nearest.
+            attention = jax.nn.softmax(jnp.where(table[..., -1] > 0, scores, -1e9))
+            weights = jnp.stack([jnp.full_like(attention, 1 / table.shape[-2]), attention], -2)
+            pools = jnp.einsum("...pk,...kd->...pd", weights, encodings[-1])
+            pooled.append(pools.reshape(*x.shape[:-1], -1))
+        return jnp.concatenate(pooled, -1), encodings
 
 
-def state_entities(spec: EnvSpec, settings: Settings) -> EntityFeatures | None:
-    """How V reads a global state, or None if its network is flat."""
-    observed = observed_entities(spec, settings)
-    if spec.entities is None or observed is None or spec.entities.state_is_observations:
-        return observed
-    return EntityFeatures((), spec.entities.state_groups, 0) if spec.entities.state_groups else None
+class EntityNetwork(EntityPooling):
+    """Gives the entities' pooled features to a `FlatNetwork`.
+
+    The output for an action that is aimed at an entity is a product of a query and that
+    entity's encoding, as in Hao et al. (2022). There are `heads` × `mlp.outputs` outputs.
+    """
+
+    mlp: FlatNetwork
+    """The design of the layers that follow the pooling."""
+    heads: int = 1
+    targeted: bool = True
+    """Whether the outputs stand for actions, some of which may be aimed at entities."""
+
+    @property
+    def memory_size(self) -> int:
+        return self.mlp.memory_size
+
+    @property
+    def aimed(self) -> dict[int, range]:
+        """For each group of targets, its actions."""
+        return {
+            index: range(group.first_action, group.first_action + group.count)
+            for index, group in enumerate(self.features.groups)
+            if self.targeted and group.first_action is not None
+        }
+
+    def setup(self) -> None:
+        super().setup()
+        plain = self.mlp.outputs - sum(map(len, self.aimed.values()))
+        each = plain + len(self.aimed) * (self.entity_size + 1)
+        # The attribute's name is the one that checkpoints have.
+        self.tower = self.mlp.clone(outputs=self.heads * each, name=None)
+
+    def __call__(self, memory: Array, x: Array) -> tuple[Array, Array]:
+        """As `FlatNetwork.__call__`."""
+        pooled, encodings = self.encode(x)
+        memory, queries = self.tower(memory, pooled)
+        return memory, self._outputs(queries, encodings)
+
+    def unroll(self, memory: Array, xs: Array, ended: Array) -> tuple[Array, Array]:
+        """As `FlatNetwork.unroll`."""
+        pooled, encodings = self.encode(xs)
+        memories, queries = self.tower.unroll(memory, pooled, ended)
+        return memories, self._outputs(queries, encodings)
+
+    def _outputs(self, queries: Array, encodings: list[Array]) -> Array:
+        if not self.aimed:
+            return queries
+        batch = queries.shape[:-1]
+        queries = queries.reshape(*batch, self.heads, -1)
+        order = [action for actions in self.aimed.values() for action in actions]
+        order = sorted(set(range(self.mlp.outputs)) - set(order)) + order
+        start = queries.shape[-1] - len(self.aimed) * (self.entity_size + 1)
+        outputs = [queries[..., :start]]
+        for index in self.aimed:
+            bias, query = queries[..., start, None], queries[..., start + 1 :]
+            query = query[..., : self.entity_size]
+            outputs.append(bias + jnp.einsum("...hd,...kd->...hk", query, encodings[index]))
+            start += self.entity_size + 1
+        joined = jnp.concatenate(outputs, -1)
+        if order != sorted(order):
+            joined = joined[..., np.argsort(order)]
+        return joined.reshape(*batch, -1)
