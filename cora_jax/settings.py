@@ -196,7 +196,10 @@ CHOICES: dict[str, tuple[str, ...]] = {
 }
 """The values of each setting that is a word."""
 
-_HyperFields: Any = namedtuple("_HyperFields", (*TRACED, "options"))  # type: ignore[misc]
+if TYPE_CHECKING:  # A type checker cannot follow computed fields.
+    _HyperFields = Any
+else:
+    _HyperFields = namedtuple("_HyperFields", (*TRACED, "options"))
 
 
 class Hyper(_HyperFields):

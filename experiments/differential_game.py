@@ -13,8 +13,8 @@ from cora_jax import Config
 from cora_jax.config.methods import find_method
 from cora_jax.config.resolve import resolve
 from cora_jax.credit import CreditRule, Experience, Method
+from cora_jax.learning import Metrics
 from cora_jax.learning.distributions import Gaussian
-from cora_jax.learning.types import Metrics
 from cora_jax.report.results import load_results
 from cora_jax.settings import Hyper, Settings
 from experiments.common.drawn_games import GAMES, report_paired, run_on_games

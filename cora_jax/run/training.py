@@ -15,8 +15,7 @@ from cora_jax.devices import hosts, memory
 from cora_jax.devices.compiled_updates import CompiledUpdates, stack_hypers
 from cora_jax.learning.networks.torsos import Torsos
 from cora_jax.policies.transfer import WarmStart
-from cora_jax.ppo.trainer import Trainer, TrainState
-from cora_jax.ppo.unread import unread_settings
+from cora_jax.ppo.trainer import Trainer, TrainState, unread_settings
 from cora_jax.run import state_transfer
 from cora_jax.run.callback import Callback
 from cora_jax.run.evaluation import RunEvaluator

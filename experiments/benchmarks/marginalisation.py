@@ -7,7 +7,7 @@ from jax import Array
 
 from cora_jax import sample_coalitions
 from cora_jax.credit import Experience
-from cora_jax.credit.monte_carlo_q import MonteCarloQ
+from cora_jax.credit.paper_critics import MonteCarloQ
 from cora_jax.learning.distributions import ActionDistribution
 from cora_jax.report.tables import Table
 from experiments.benchmarks.programs import trainer_for

@@ -6,7 +6,7 @@ It takes an accelerator's chunk size wherever it runs.
 from unittest import mock
 
 from cora_envs.errors import UsageError
-from cora_jax.credit.monte_carlo_q import CHUNK_FLOATS
+from cora_jax.credit.paper_critics import CHUNK_FLOATS
 from cora_jax.devices.placement import Placement
 from cora_jax.report.tables import Table
 from experiments.benchmarks.programs import Bench, trainer_for

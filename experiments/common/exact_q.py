@@ -14,7 +14,7 @@ from cora_envs.protocol import EnvSpec
 from cora_envs.tasks.games.rules import MatrixGame
 from cora_jax import all_coalitions, allocate
 from cora_jax.credit import CreditRule, Experience, Method
-from cora_jax.learning.types import Metrics
+from cora_jax.learning import Metrics
 from cora_jax.settings import Hyper, Settings
 
 

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from cora_envs.protocol import BatchStep, EnvBatch, EnvSpec, EnvState, Observation
+from cora_jax.learning import Metrics
 from cora_jax.learning.returns import discounted_sums, one_step_targets
-from cora_jax.learning.types import Metrics
-from cora_jax.ppo.critics.value import ValueCritic, ValueState
 from cora_jax.ppo.rollout import Episodes, Rollout, collect, episode_totals
 from cora_jax.ppo.trainer import Trainer, TrainState
+from cora_jax.ppo.value_critic import ValueCritic, ValueState
 from cora_jax.settings import Settings
 
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from cora_envs.batch import open_batch
 from cora_envs.protocol import Env, EnvBatch, HostEnv
-from cora_jax.learning.types import Metrics
+from cora_jax.learning import Metrics
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.report.series import Curve
 from cora_jax.run.stopwatch import read_clocks

@@ -7,8 +7,8 @@ from cora_envs.errors import UsageError
 from cora_jax import Config, compare, explain, resume, train
 from cora_jax.config.file import read_config
 from cora_jax.credit import Method, Option
+from cora_jax.credit.baselines import shared_advantage
 from cora_jax.credit.centred import plain_effects
-from cora_jax.credit.shared import shared_advantage
 from tests.tiny import UPDATE, tiny
 
 

@@ -11,9 +11,8 @@ from cora_jax import Config, train
 from cora_jax.cli import run_command
 from cora_jax.config.methods import METHODS
 from cora_jax.credit import Method
-from cora_jax.credit.shared import shared_advantage
-from cora_jax.ppo.trainer import Trainer
-from cora_jax.ppo.unread import unread_settings
+from cora_jax.credit.baselines import shared_advantage
+from cora_jax.ppo.trainer import Trainer, unread_settings
 from cora_jax.run.planning import plan_run, unread_notes
 from cora_jax.settings import GROUPS, Hyper, Settings, std_floor
 from tests.credit.ring import Ring

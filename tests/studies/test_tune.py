@@ -14,7 +14,7 @@ from cora_envs.errors import UsageError
 from cora_jax import compare, resume, train, tune
 from cora_jax.cli import run_command
 from cora_jax.credit import Method, Option
-from cora_jax.credit.shared import shared_advantage
+from cora_jax.credit.baselines import shared_advantage
 from cora_jax.devices.compiled_updates import CompiledUpdates
 from examples.own_env import Rendezvous
 from tests.extras import needs

@@ -57,7 +57,9 @@ class Space:
         else:
             for key, part in zip(self.keys, self.parts, strict=True):
                 # JaxMARL's observations may be dataclasses.
-                own = value.get(key) if isinstance(value, Mapping) else getattr(value, str(key), None)
+                own = (
+                    value.get(key) if isinstance(value, Mapping) else getattr(value, str(key), None)
+                )
                 yield from part.leaves(own)
 
     def filled(self, value_of: Callable[["Space"], Any]) -> Nested:
