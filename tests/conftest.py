@@ -55,6 +55,7 @@ def _as_a_library(monkeypatch):
 @pytest.fixture(scope="session", autouse=True)
 def _trace_the_tiny_run_once():
     """Dozens of tests train the run of `tiny`. They share its compiled updates."""
+    from cora_jax.run.training import Training
 
     compile_updates, programs = Training._compile, {}
 

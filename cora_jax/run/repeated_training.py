@@ -8,8 +8,9 @@ from cora_jax.config.plan import Plan
 from cora_jax.devices import hosts, memory
 from cora_jax.devices.compiled_updates import CompiledUpdates
 from cora_jax.run.evaluation import RunEvaluator
-from cora_jax.run.process import Stopwatch
+from cora_jax.run.stopwatch import Stopwatch
 from cora_jax.run.tracking import Trackers
+from cora_jax.run.training import Training
 from cora_jax.run.update_loop import UpdateLoop
 from cora_jax.store import checkpoints
 from cora_jax.store.folder import RunFolder

@@ -23,10 +23,11 @@ from cora_jax.policies.sources import (
     warn_of_another_network,
 )
 from cora_jax.run import finished, slurm
+from cora_jax.run.callback import Callback
 from cora_jax.run.identities import identified, require_same_objects
 from cora_jax.run.planning import narrow_batch_notes, plan_run, unread_notes
 from cora_jax.run.progress import Display
-from cora_jax.run.result import Callback, Run
+from cora_jax.run.result import Run
 from cora_jax.run.tracking import trackers_of
 from cora_jax.store import checkpoints, migrations
 from cora_jax.store.folder import Identities, RunFolder
@@ -34,6 +35,7 @@ from cora_jax.store.folder import Identities, RunFolder
 if TYPE_CHECKING:
     from cora_jax.credit import Method
     from cora_jax.learning.networks.torsos import Torsos
+    from cora_jax.run.training import Training
 
 ADJUSTABLE = ("steps", "wandb", "tensorboard", "checkpoint_seconds", "devices", "memory_gb")
 """What may change when a run is resumed."""
@@ -153,9 +155,9 @@ def _begin_or_continue(
         raise UsageError("To resume, name the run folder with `out`.")
     if slurm.is_requeued():
         earlier = folder or RunFolder.named_for(draft, slurm.job_stamp(draft, identities))
-        if earlier.kind == "run":
+        if earlier.holds_run:
             folder, resume = earlier, True
-    if folder and resume and folder.kind == "run":
+    if folder and resume and folder.holds_run:
         stored = RunFolder.repaired(folder.path).read_plan()
         _require_same_run(folder, stored, config, draft)
         require_same_objects(folder, identities)
@@ -222,6 +224,7 @@ def _new_training(
     display: Display,
     kind: type[Training] | None = None,
 ) -> Iterator[tuple[Training, Checked]]:
+    from cora_jax.run.training import Training
 
     method, torsos = _method(draft, config.algo), _torsos(config.network)
     env = build_env(config.env, draft)
@@ -289,7 +292,7 @@ def _continue(
         if hosts.gather(is_whole)[0]:
             display.say(f"{folder.path} has already done its {summary['env_steps']:,} steps.")
             return Run(folder.path, summary)
-    from cora_jax.run.programs import Programs
+    from cora_jax.run.training import Training
 
     with contextlib.ExitStack() as stack:
         if leader := hosts.is_leader():
@@ -304,7 +307,7 @@ def _continue(
             done = checkpoint.notes["env_steps"]
             raise UsageError(f"The run has done {done:,} steps; `steps` is the total to reach.")
         env = build_env(source, plan, folder)
-        training = Programs(plan, env, _method(plan, algo), display, _torsos(network))
+        training = Training(plan, env, _method(plan, algo), display, _torsos(network))
         stack.callback(training.close)
         if not checkpoint:
             training.load_warm_start()

@@ -17,10 +17,11 @@ from cora_jax.learning.networks.torsos import Torsos
 from cora_jax.policies.transfer import WarmStart
 from cora_jax.ppo.trainer import Trainer, TrainState, unread_settings
 from cora_jax.run import state_transfer
+from cora_jax.run.callback import Callback
 from cora_jax.run.evaluation import RunEvaluator
-from cora_jax.run.process import Stopwatch, trainer_identity
+from cora_jax.run.process import trainer_identity
 from cora_jax.run.progress import Display
-from cora_jax.run.result import Callback
+from cora_jax.run.stopwatch import Stopwatch
 from cora_jax.run.tracking import Trackers, trackers_of
 from cora_jax.run.update_loop import UpdateLoop, without_hyper
 from cora_jax.store import checkpoints, train_state

@@ -15,11 +15,11 @@ from cora_jax.policies.saved_policy import SavedPolicies
 from cora_jax.ppo import faults
 from cora_jax.ppo.trainer import TrainState
 from cora_jax.run import state_transfer
+from cora_jax.run.callback import Callback, Progress
 from cora_jax.run.evaluation import RunEvaluator
-from cora_jax.run.process import Stopwatch
 from cora_jax.run.progress import Display
-from cora_jax.run.result import Callback, Progress
 from cora_jax.run.signals import DeferredSignals, Interrupted
+from cora_jax.run.stopwatch import Stopwatch
 from cora_jax.run.tracking import Trackers
 from cora_jax.store import checkpoints, train_state
 from cora_jax.store.evaluations import Evaluations

@@ -39,7 +39,7 @@ class RunFolder:
     @classmethod
     def existing(cls, path: Path | str) -> Self:
         folder = cls(Path(path).expanduser())
-        if not folder.kind == "run":
+        if not folder.holds_run:
             if kind := folder.parent_kind:
                 runs = sorted(each.parent for each in folder.path.glob(f"*/{folder.facts.name}"))
                 example = f", such as {runs[0]}" if runs else ""
@@ -92,7 +92,7 @@ class RunFolder:
         return next((mark.stem for mark in (self.sweep, self.study) if mark.is_file()), None)
 
     def require_unused(self) -> None:
-        if kind := "run" if self.kind == "run" else self.parent_kind:
+        if kind := "run" if self.holds_run else self.parent_kind:
             raise UsageError(
                 f"{self.path} already holds a {kind}. Continue it with `cora resume`, "
                 "or choose another folder."

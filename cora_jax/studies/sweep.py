@@ -12,9 +12,10 @@ import numpy as np
 from cora_envs.errors import UsageError, warn
 from cora_jax.config.request import FLAT_TYPES, Config
 from cora_jax.run import train as one_run
+from cora_jax.run.callback import Callback
 from cora_jax.run.planning import plan_run
 from cora_jax.run.progress import Display
-from cora_jax.run.result import Callback, Run
+from cora_jax.run.result import Run
 from cora_jax.store.files import FORMAT_VERSION, DamagedFileError, Json, read_json, write_json
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.metrics_csv import SWEEP_PREFIX, Columns, joined
@@ -94,7 +95,7 @@ def train_sweep(
     new = {}
     for name, each in zip(names, grid, strict=True):
         earlier = parent.folder and child(parent.folder, name)
-        if earlier and earlier.kind == "run" and parent.may_hold_runs:
+        if earlier and earlier.holds_run and parent.may_hold_runs:
             one_run.require_same_run(earlier, each.config)
             continue
         if earlier:

@@ -6,7 +6,8 @@ from typing import Any
 from cora_envs.errors import UsageError
 from cora_jax.config.request import AlgoSource, Config, EnvSource, NetworkSource
 from cora_jax.run import train as one_run
-from cora_jax.run.result import Callback, Run, require_callable
+from cora_jax.run.callback import Callback, require_callable
+from cora_jax.run.result import Run
 from cora_jax.store.folder import RunFolder
 from cora_jax.studies.grid import combinations
 from cora_jax.studies.sweep import resume_sweep, train_sweep

@@ -12,7 +12,7 @@ from cora_envs.protocol import EnvSpec
 from cora_jax import Config, load_policy, resume, train
 from cora_jax.cli import run_command
 from cora_jax.config.resolve import resolve
-from cora_jax.run.process import Stopwatch
+from cora_jax.run.stopwatch import Stopwatch
 from cora_jax.store.evaluations import Evaluations
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.metrics_csv import LogPoint

@@ -19,13 +19,13 @@ from cora_jax.run.repeated_training import RepeatedTraining
 from cora_jax.run.train import opened_training
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.history import History
-from cora_jax.store.studies import Trial, best, read_trials, write_trials
 from cora_jax.store.summary import MemberScore
 from cora_jax.studies.grid import point_text
 from cora_jax.studies.tuning.design import Search
 from cora_jax.studies.tuning.request import Tuning
 from cora_jax.studies.tuning.sampler import propose
 from cora_jax.studies.tuning.space import Values, static_names
+from cora_jax.studies.tuning.trials import Trial, best, read_trials, write_trials
 
 
 def run_trials(search: Search, tuning: Tuning, folder: Path, quiet: bool) -> list[Trial]:

@@ -16,7 +16,6 @@ from cora_jax.run import train as one_run
 from cora_jax.run.planning import plan_run
 from cora_jax.run.progress import Display
 from cora_jax.store.folder import RunFolder
-from cora_jax.store.studies import best, rows
 from cora_jax.studies.grid import for_method, options_of_any, point_text, with_values
 from cora_jax.studies.parent import Parent, child, sources_for, working_in
 from cora_jax.studies.tuning import record
@@ -24,6 +23,7 @@ from cora_jax.studies.tuning.design import TRIALS_FOLDER, Design, design
 from cora_jax.studies.tuning.request import Tuning, seeds_text
 from cora_jax.studies.tuning.result import Study, rule_text
 from cora_jax.studies.tuning.space import read_space
+from cora_jax.studies.tuning.trials import best, rows
 
 
 def tune(

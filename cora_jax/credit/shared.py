@@ -1,0 +1,1 @@
+from cora_jax.credit.baselines import shared_advantage  # noqa: F401

@@ -1,0 +1,1 @@
+from cora_jax.ppo.trainer import unread_settings  # noqa: F401
