@@ -1,1 +1,0 @@
-from cora_jax.credit.baselines import shared_advantage  # noqa: F401

@@ -1,1 +1,0 @@
-from cora_jax.ppo.trainer import unread_settings  # noqa: F401
