@@ -55,27 +55,22 @@ def _as_a_library(monkeypatch):
 @pytest.fixture(scope="session", autouse=True)
 def _trace_the_tiny_run_once():
     """Dozens of tests train the run of `tiny`. They share its compiled updates."""
-    from cora_jax.run.training import Training
+    from cora_jax.run.programs import Programs
 
-    compile_updates, programs = Training._compile, {}
+    compile_updates, compiled = Programs._compile, {}
 
-    def compile_once(training):
-        plan = training.plan
-        if (plan.env, plan.algo, plan.memory_gb, plan.network) != (
-            TINY["env"],
-            TINY["algo"],
-            None,
-            None,
-        ):
-            return compile_updates(training)
+    def compile_once(programs):
+        plan = programs.plan
+        is_tiny = (plan.env, plan.algo) == (TINY["env"], TINY["algo"])
+        if not is_tiny or plan.memory_gb or plan.network:
+            return compile_updates(programs)
         static = {k: v for k, v in vars(plan.settings).items() if k not in Hyper._fields}
-        key = repr((plan.env_options, static, training.placement))
-        if key not in programs:
-            programs[key] = compile_updates(training)
-        training.placement = programs[key].placement
-        return programs[key]
+        key = repr((plan.env_options, static, programs.placement))
+        if key not in compiled:
+            compiled[key] = compile_updates(programs)
+        return compiled[key]
 
-    with mock.patch.object(Training, "_compile", compile_once):
+    with mock.patch.object(Programs, "_compile", compile_once):
         yield
 
 

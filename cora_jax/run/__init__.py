@@ -1,1 +1,1 @@
-"""Training alone: train, resume, the host's loop, periodic evaluation and signals."""
+"""One run on the host: a `Job` claims its folder, compiles, loops and finishes."""

@@ -1,7 +1,9 @@
-"""What `train` and `resume` return."""
+"""What a run gives its caller: a `Progress` at each log point, and a `Run` in the end."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,7 +12,36 @@ from cora_jax.store.folder import RunFolder
 from cora_jax.store.metrics_csv import Columns, columns_of, read_table
 
 if TYPE_CHECKING:
+    from cora_jax.policies.acting import TrainedPolicy
+    from cora_jax.policies.saved_policy import SavedPolicies
     from cora_jax.report.tables import Table
+
+
+@dataclass
+class Progress:
+    """A run at a log point. It stays as it is when training goes on, so it may be kept."""
+
+    folder: Path
+    env_steps: int
+    metrics: Columns
+    """The new rows of metrics.csv: for each column, an array with a value for each seed."""
+    evaluation: Columns | None
+    """The seeds' latest greedy evaluation, likewise; None before the first."""
+    _policies: SavedPolicies = field(repr=False)
+    stopping: bool = False
+
+    def policy(
+        self, seed: int | None = None, sweep: Mapping[str, float] | None = None
+    ) -> TrainedPolicy:
+        """The policy at this log point, chosen as in `load_policy`."""
+        return self._policies.member(self._policies.find(seed, sweep or {}))
+
+    def stop(self) -> None:
+        """End the run once the callback returns. It is saved and evaluated, and can be resumed."""
+        self.stopping = True
+
+
+Callback = Callable[[Progress], object]
 
 
 class Run(NamedTuple):
@@ -23,14 +54,14 @@ class Run(NamedTuple):
     @property
     def curves(self) -> Columns:
         """The columns of metrics.csv, as arrays with a row for each seed and log point."""
-        return read_table(RunFolder(self.folder).metrics, list(self.summary["config"]["sweep"]))
+        return read_table(RunFolder(self.folder).metrics, self.summary["config"]["sweep"])
 
     @property
     def evaluations(self) -> Columns:
         """The greedy evaluations, likewise. Each seed's last row is its final evaluation."""
         folder = RunFolder(self.folder)
         if (plan := folder.read_plan()).eval_every:
-            return read_table(folder.evaluations, list(plan.sweep))
+            return read_table(folder.evaluations, plan.sweep)
         return columns_of(plan, evaluation_point(self.summary["env_steps"], self.summary["seeds"]))
 
     def table(self) -> Table:

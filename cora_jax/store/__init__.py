@@ -1,1 +1,1 @@
-"""The run folder on disk. Nothing else knows its format."""
+"""Runs, sweeps and studies on disk. Nothing else knows their formats."""

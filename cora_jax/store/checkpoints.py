@@ -3,29 +3,39 @@
 A checkpoint is a folder that is named for its environment steps. It holds:
 
     checkpoint.json      the notes, and a checksum of them and of `arrays/`
-    arrays/              an Orbax checkpoint of all but the sliced arrays
+    arrays/              an Orbax checkpoint of all but the sliced arrays, with files.json
     slices/NAME/INDEX/   an Orbax checkpoint of one slice, whose checksum is in the notes
 """
 
+from __future__ import annotations
+
+import contextlib
 import json
+import re
 import shutil
+import tempfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from cora_envs.errors import UsageError, warn
 from cora_jax.store import migrations
 from cora_jax.store.files import FORMAT_VERSION, Json, NewerFormatError, read_json, sync
-from cora_jax.store.orbax_io import read_arrays, write_arrays
-from cora_jax.store.sliced_array import SlicedArray
+from cora_jax.store.train_state import SlicedArray
+
+if TYPE_CHECKING:
+    from orbax.checkpoint import Checkpointer
 
 KEEP = 2
 """How many of a run's newest checkpoints stay on the disk."""
 
 _FAILURES_OF_THE_MACHINE = ("RESOURCE_EXHAUSTED", "PERMISSION_DENIED", "can't start new thread")
+_MISREAD = re.compile(r"[\[*?\\]|:$|\.__lock$")
+"""Orbax takes such a folder's name for a pattern, a separator, a cloud's scheme or a lock."""
+_BYTES_BESIDE_AN_ARRAY = 4_096
 
 
 class Checkpoint(NamedTuple):
@@ -89,13 +99,19 @@ def newest_first(directory: Path) -> list[Path]:
     return sorted(found, key=lambda path: int(path.name), reverse=True)
 
 
+def newest_notes(directory: Path) -> Json:
+    """Unchecked, and without loading Orbax. They are empty if there is no checkpoint."""
+    found = newest_first(directory)
+    return read_json(found[0] / "checkpoint.json") if found else {}
+
+
 def _write(path: Path, checkpoint: Checkpoint) -> None:
     notes = {"format_version": FORMAT_VERSION, **checkpoint.notes}
     whole: dict[str, np.ndarray] = {}
     for name, array in checkpoint.arrays.items():
         if isinstance(array, SlicedArray):
             notes.setdefault("sliced", {})[name] = _write_slices(path / "slices" / name, array)
-        elif array.size:
+        elif array.size:  # Orbax refuses an empty one.
             whole[name] = array
     write_arrays(path / "arrays", whole)
     (path / "checkpoint.json").write_text(json.dumps(notes | {"crc32": _checksum(whole, notes)}))
@@ -147,6 +163,58 @@ def _open_slices(path: Path, layout: Json) -> SlicedArray:
 
     shape, dtype = tuple(layout["shape"]), np.dtype(layout["dtype"])
     return SlicedArray(shape, dtype, layout["axis"], layout["slice_length"], read)
+
+
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """Orbax meets a full disk or a damaged file with a traceback from each array's thread.
+
+    So the room is tried before it writes, and its files are checked before it reads.
+    """
+    with tempfile.TemporaryFile(dir=path.parent) as room:
+        room.writelines(bytes(x.nbytes + _BYTES_BESIDE_AN_ARRAY) for x in arrays.values())
+    try:
+        with _checkpointer() as checkpointer, _plainly_named(path) as plain:
+            checkpointer.save(plain, dict(arrays))
+    except ValueError as error:  # This is how TensorStore reports a failed write.
+        raise OSError(str(error).split(" [", 1)[0]) from error
+    files = [file for file in path.rglob("*") if file.is_file()]
+    sums = {file.relative_to(path).as_posix(): zlib.crc32(file.read_bytes()) for file in files}
+    (path / "files.json").write_text(json.dumps(sums))
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    if (sums := path / "files.json").exists():
+        for name, crc in json.loads(sums.read_bytes()).items():
+            if zlib.crc32((path / name).read_bytes()) != crc:
+                raise ValueError(f"{name} has changed")
+    with _checkpointer() as checkpointer, _plainly_named(path) as plain:
+        return checkpointer.restore(plain)
+
+
+@contextlib.contextmanager
+def _plainly_named(path: Path) -> Iterator[Path]:
+    """An absolute path to `path`, through a link if Orbax would misread a folder on the way."""
+    path = path.resolve()
+    if not any(map(_MISREAD.search, path.parts[1:])):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        link = Path(folder, "link")
+        link.symlink_to(path.parent, target_is_directory=True)
+        yield link / path.name
+
+
+@contextlib.contextmanager
+def _checkpointer() -> Iterator[Checkpointer]:
+    import jax
+    import orbax.checkpoint as ocp
+
+    # Arrays are gathered to the host beforehand, so no other process takes part.
+    process = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(primary_host=process, active_processes={process})
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+        yield checkpointer
 
 
 def _checksum(arrays: Mapping[str, np.ndarray], notes: Json) -> int:

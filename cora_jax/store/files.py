@@ -1,14 +1,18 @@
 """Files that are written whole or not at all, and JSON that names its format."""
 
+import functools
 import json
 import os
+from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from cora_envs.errors import UsageError
 
 FORMAT_VERSION = 1
 
+Record = TypeVar("Record")
 Json = dict[str, Any]
 """The content of a JSON file."""
 
@@ -26,14 +30,6 @@ class CutShortError(DamagedFileError):
 
     def __init__(self, path: Path) -> None:
         super().__init__(f"{path} is cut short. `cora resume` writes it again.")
-
-
-def read_table_text(path: Path) -> str:
-    """The text of a CSV file. Without its last newline, its last number may lack digits."""
-    text = path.read_text("utf-8-sig")
-    if not text.endswith("\n"):
-        raise CutShortError(path)
-    return text
 
 
 def is_cut_short(path: Path, whole: bytes) -> bool:
@@ -56,6 +52,30 @@ def read_json(path: Path) -> Json:
             f"{FORMAT_VERSION}: upgrade cora-jax."
         )
     return content
+
+
+def read_record(path: Path, kind: type[Record]) -> Record:
+    return validated(path, kind, read_json(path))
+
+
+def validated(path: Path, kind: type[Record], content: Json) -> Record:
+    """What the file holds as the dataclass `kind`, whose types it must have."""
+    try:
+        return _validator(kind)(content)  # type: ignore[arg-type]
+    except ValueError as error:
+        reason = ": ".join(line.strip() for line in str(error).splitlines()[1:3])
+        raise DamagedFileError(f"{path} is damaged: {reason.partition(' [')[0]}.") from error
+
+
+@functools.cache
+def _validator(kind: type[Record]) -> Callable[[Json], Record]:
+    from pydantic import TypeAdapter
+
+    return TypeAdapter(kind).validate_python
+
+
+def write_record(path: Path, record: Any) -> None:
+    write_json(path, {"format_version": FORMAT_VERSION, **asdict(record)})
 
 
 def write_json(path: Path, content: Json) -> None:

@@ -1,27 +1,45 @@
-"""The run folder: claiming a new one, and opening an old one. Loads no JAX."""
+"""The folder of a run, a sweep or a study, and a run's config.yaml and run.json. Loads no JAX."""
 
 import contextlib
 import itertools
 import re
-import time
 import uuid
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict
-from importlib.metadata import version
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Literal, Self
 
 import filelock
 
-from cora_envs.entities import Entities
 from cora_envs.errors import UsageError, warn
 from cora_envs.protocol import EnvSpec
+from cora_jax import __version__
 from cora_jax.config.file import config_text, read_config
 from cora_jax.config.plan import Plan
-from cora_jax.store import files, migrations
+from cora_jax.store import checkpoints, files, migrations
+from cora_jax.store.files import DamagedFileError, Json
 
+Kind = Literal["run", "sweep", "study"]
 Identities = dict[str, str]
 """A digest for each of "env", "algo" and "network" that a run was given as a Python object."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """run.json: how a run began."""
+
+    id: str
+    release: str
+    versions: dict[str, str]
+    """Of the simulator, where that is no Python package."""
+    given: list[str]
+    """The names of the settings that were no defaults."""
+    identities: Identities
+    spec: Json
+    reading: Json | None = None
+    """What was concluded about the task, so that it is never guessed again."""
+    config: str = ""
+    """config.yaml as it was last written. Half of it is still valid YAML: this shows a cut."""
 
 
 class RunFolder:
@@ -39,25 +57,27 @@ class RunFolder:
     @classmethod
     def existing(cls, path: Path | str) -> Self:
         folder = cls(Path(path).expanduser())
-        if not folder.holds_run:
-            if kind := folder.parent_kind:
-                runs = sorted(each.parent for each in folder.path.glob(f"*/{folder.facts.name}"))
-                example = f", such as {runs[0]}" if runs else ""
-                raise UsageError(f"{folder.path} holds a {kind}: name one of its runs{example}.")
-            reason = f"it has no {folder.facts.name}" if folder.path.is_dir() else "no such folder"
-            raise UsageError(f"{folder.path} is not a run folder: {reason}.")
-        if cut_short := folder._cut_short():
-            raise files.CutShortError(cut_short[0])
-        files.read_json(folder.facts)
+        folder._require_run()
+        if folder._lost_config():
+            raise files.CutShortError(folder.config)
         return folder
 
     @classmethod
     def repaired(cls, path: Path | str) -> Self:
-        """Like `existing`, but it first restores a config.yaml or run.json that is cut short."""
-        for file in cls(Path(path).expanduser())._cut_short():
-            warn(f"{file} is cut short, so it is restored from its copy.")
-            files.write_atomically(file, _copy_of(file).read_bytes())
-        return cls.existing(path)
+        """Like `existing`, but it first restores a run.json or a config.yaml that is cut short."""
+        folder = cls(Path(path).expanduser())
+        folder._require_run()
+        try:
+            files.read_json(folder.facts)
+        except DamagedFileError:
+            if not (facts := checkpoints.newest_notes(folder.checkpoints).get("run")):
+                raise
+            warn(f"{folder.facts} is damaged, so it is restored from the newest checkpoint.")
+            files.write_json(folder.facts, facts)
+        if text := folder._lost_config():
+            warn(f"{folder.config} is cut short, so it is written again.")
+            files.write_atomically(folder.config, text)
+        return folder
 
     @classmethod
     def is_marked(cls, path: Path) -> bool:
@@ -67,34 +87,34 @@ class RunFolder:
         return folder.config.exists() and (folder.summary.exists() or folder.facts.exists())
 
     @classmethod
-    def named_for(cls, plan: Plan, stamp: str | None) -> Self:
-        """Under runs/, named for the task, the method, and the `stamp` or else the time."""
-        words = re.findall(r"\w+", f"{plan.env} {plan.algo}")
-        return cls(Path("runs") / "-".join([*words, stamp or time.strftime("%Y%m%d-%H%M%S")]))
-
-    @classmethod
-    def numbered(cls, plan: Plan, stamp: str | None) -> Self:
-        """Make a new folder of that name, with a number if it is taken."""
-        name = cls.named_for(plan, stamp).path.name
+    def numbered(cls, path: Path) -> Self:
+        """Make a new folder there, with a number after its name if that is taken."""
+        _make(path.parent)
         for suffix in itertools.chain([""], (f"-{i}" for i in itertools.count(2))):
             with contextlib.suppress(FileExistsError):
-                (path := Path("runs") / (name + suffix)).mkdir(parents=True)
+                (new := path.with_name(path.name + suffix)).mkdir()
                 break
-        return cls(path)
+        return cls(new)
 
     @property
-    def holds_run(self) -> bool:
-        return self.facts.is_file() and self.config.is_file()
+    def kind(self) -> Kind | None:
+        """What the folder holds."""
+        if self.facts.is_file() and self.config.is_file():
+            return "run"
+        return "sweep" if self.sweep.is_file() else "study" if self.study.is_file() else None
 
-    @property
-    def parent_kind(self) -> str | None:
-        """Either "sweep" or "study", if the folder holds the run folders of one."""
-        return next((mark.stem for mark in (self.sweep, self.study) if mark.is_file()), None)
+    def child(self, name: str) -> Self:
+        """The run folder that a sweep's or a study's record names, which cannot lie elsewhere."""
+        if not re.fullmatch(r"[\w,=+-][\w.,=+-]*", name):
+            raise DamagedFileError(
+                f"The record in {self.path} names no folder of its own: {name!r}."
+            )
+        return type(self)(self.path / name)
 
     def require_unused(self) -> None:
-        if kind := "run" if self.holds_run else self.parent_kind:
+        if self.kind:
             raise UsageError(
-                f"{self.path} already holds a {kind}. Continue it with `cora resume`, "
+                f"{self.path} already holds a {self.kind}. Continue it with `cora resume`, "
                 "or choose another folder."
             )
         if self.path.exists() and not self.path.is_dir():
@@ -107,9 +127,9 @@ class RunFolder:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """The system frees the lock however its holder ends."""
+        _make(self.path)
         lock = filelock.FileLock(self.path / ".lock", timeout=0)
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
             lock.acquire()
         except filelock.Timeout:
             raise UsageError(f"Another process is training in {self.path}.") from None
@@ -120,85 +140,64 @@ class RunFolder:
         finally:
             lock.release()
 
-    def create(
-        self,
-        plan: Plan,
-        spec: EnvSpec,
-        versions: dict[str, str] | None = None,
-        given: Sequence[str] = (),
-        identities: Identities | None = None,
-    ) -> None:
-        """`versions` are the simulator's, and `given` names the settings that were no defaults."""
-        self.require_unused()
-        facts = {"format_version": files.FORMAT_VERSION, "id": uuid.uuid4().hex[:12]}
-        facts |= {"versions": versions or {}, "given": sorted(given)}
-        facts |= {"identities": identities or {}}
-        files.write_json(self.facts, facts | {"release": version("cora-jax"), "spec": asdict(spec)})
-        files.write_atomically(_copy_of(self.facts), self.facts.read_bytes())
+    def create(self, plan: Plan, facts: Json) -> None:
+        """Begin a run. `facts` has the fields of `Facts` that its task and its config decide."""
+        stamps = {"id": uuid.uuid4().hex[:12], "release": __version__}
+        files.write_json(self.facts, {"format_version": files.FORMAT_VERSION, **stamps, **facts})
         self.write_plan(plan)
 
-    def abandon(self) -> None:
-        """Take back `create`, so that a corrected command can use the same folder."""
-        for file in (self.config, self.facts):
-            file.unlink()
-            _copy_of(file).unlink(missing_ok=True)
-
     def write_plan(self, plan: Plan) -> None:
-        for file in (self.config, _copy_of(self.config)):
-            files.write_atomically(file, config_text(plan))
+        text = config_text(plan)
+        files.write_json(self.facts, files.read_json(self.facts) | {"config": text})
+        files.write_atomically(self.config, text)
+
+    def save(self, checkpoint: checkpoints.Checkpoint) -> None:
+        """Add a checkpoint, from which run.json can be restored too."""
+        if self.facts.exists():
+            checkpoint.notes["run"] = files.read_json(self.facts)
+        checkpoints.save(self.checkpoints, checkpoint.notes["env_steps"], checkpoint)
 
     def read_plan(self) -> Plan:
         return Plan.from_flat(migrations.upgraded_stored_config(read_config(self.config)))
 
-    def read_id(self) -> str:
-        return self._read_facts()["id"]
-
-    def read_release(self) -> str:
-        """The version that began the run."""
-        return self._read_facts()["release"]
-
-    def read_given(self) -> list[str]:
-        """The names of the settings that the run was given when it began."""
-        return self._read_facts()["given"]
+    def read_facts(self) -> Facts:
+        facts = migrations.upgraded_facts(files.read_json(self.facts), self.path)
+        return files.validated(self.facts, Facts, facts)
 
     def read_identities(self) -> Identities:
-        """The digests of the objects that the run began with, if it recorded any."""
-        return self._read_facts()["identities"]
-
-    def read_versions(self) -> dict[str, str]:
-        """Of the simulator as the run began, where that is no Python package."""
-        return self._read_facts()["versions"]
+        """The digests that an object can be checked against."""
+        return migrations.comparable(self.read_facts().identities)
 
     def read_spec(self) -> EnvSpec:
-        stored = self._read_facts()["spec"]
-        sizes = {name: tuple(value) for name, value in stored.items() if isinstance(value, list)}
-        entities = stored.get("entities") and Entities.from_json(stored["entities"])
-        return EnvSpec(**stored | sizes | {"entities": entities})
+        return files.validated(self.facts, EnvSpec, self.read_facts().spec)
 
-    def read_spec_fields(self) -> list[str]:
-        """The fields of the spec that run.json has."""
-        return list(self._read_facts()["spec"])
-
-    def finished_summary(self, plan: Plan) -> dict[str, Any] | None:
+    def finished_summary(self, plan: Plan) -> Json | None:
         """The summary, if the run has done all that `plan` asks."""
         if not self.summary.exists():
             return None
         summary = files.read_json(self.summary)
         return summary if Plan.from_flat(summary["config"]).updates == plan.updates else None
 
-    def _cut_short(self) -> list[Path]:
-        """Half of a config.yaml is still valid YAML, so only a copy can show what it lacks."""
-        return [
-            file
-            for file in (self.config, self.facts)
-            if file.is_file()
-            and _copy_of(file).is_file()
-            and files.is_cut_short(file, _copy_of(file).read_bytes().rstrip(b"\n"))
-        ]
+    def _require_run(self) -> None:
+        if self.kind in ("sweep", "study"):
+            runs = sorted(each.parent for each in self.path.glob(f"*/{self.facts.name}"))
+            example = f", such as {runs[0]}" if runs else ""
+            raise UsageError(f"{self.path} holds a {self.kind}: name one of its runs{example}.")
+        if not self.kind:
+            reason = f"it has no {self.facts.name}" if self.path.is_dir() else "no such folder"
+            raise UsageError(f"{self.path} is not a run folder: {reason}.")
 
-    def _read_facts(self) -> dict[str, Any]:
-        return migrations.upgraded_facts(files.read_json(self.facts))
+    def _lost_config(self) -> str | None:
+        """The whole text of a config.yaml that is cut short."""
+        text = self.read_facts().config
+        return text if files.is_cut_short(self.config, text.rstrip("\n").encode()) else None
 
 
-def _copy_of(file: Path) -> Path:
-    return file.with_name(f".{file.name}.copy")
+def _make(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        reason, at = error.strerror, Path(error.filename)
+        if at.is_symlink():
+            reason = f"{at} is a link to {at.readlink()}, which is no folder"
+        raise UsageError(f"Cannot write to {path}: {reason}.") from error

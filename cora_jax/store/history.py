@@ -1,8 +1,8 @@
-"""From the metrics of single updates to log points."""
+"""What a run has logged so far: its training, its evaluations and its times."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Literal, Self, get_args
 
 import numpy as np
 
@@ -10,15 +10,48 @@ from cora_envs.common.metrics import count_of, is_metric_column, metric_columns
 from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec
 from cora_jax.config.plan import Plan
+from cora_jax.store import migrations
 from cora_jax.store.checkpoints import Checkpoint
+from cora_jax.store.evaluations import Evaluations
 from cora_jax.store.metrics_csv import LogPoint
 
 _TOTALS = ("finite", "episodes", "return_sum", "win_sum")
 
+Phase = Literal["compile", "train", "eval"]
+
+
+@dataclass
+class Timing:
+    """What a run has cost. It adds up over the parts of a resumed run."""
+
+    compile_seconds: float = 0.0
+    train_seconds: float = 0.0
+    eval_seconds: float = 0.0
+    cpu_seconds: dict[str, float] | None = field(
+        default_factory=lambda: dict.fromkeys(get_args(Phase), 0.0)
+    )
+    """None if they were not counted from the run's start."""
+    reached: list[list[float | str]] = field(default_factory=list)
+    """The rows of times.csv."""
+
+    def add(self, phase: Phase, seconds: float, cpu_seconds: float) -> None:
+        vars(self)[f"{phase}_seconds"] += seconds
+        if self.cpu_seconds:
+            self.cpu_seconds[phase] += cpu_seconds
+
+    def mark(self, env_steps: int) -> None:
+        """Record that training has reached a log point."""
+        cpu = round(self.cpu_seconds["train"], 4) if self.cpu_seconds else ""
+        self.reached.append([env_steps, round(self.train_seconds, 4), cpu])
+
+    def csv_text(self) -> str:
+        rows = (",".join(map(str, row)) + "\n" for row in self.reached)
+        return "env_steps,train_seconds,train_cpu_seconds\n" + "".join(rows)
+
 
 @dataclass
 class History:
-    """Part of every checkpoint, so that metrics.csv can be written again exactly.
+    """Part of every checkpoint, so that the CSV files can be written again exactly.
 
     Updates are added one at a time, so no sum depends on where a run was interrupted.
     """
@@ -29,6 +62,8 @@ class History:
     names: list[str] = field(default_factory=list)
     sums: list[np.ndarray] = field(default_factory=list)
     """For each log interval that has begun, float64 [name, member]."""
+    evaluations: Evaluations = field(default_factory=Evaluations)
+    timing: Timing = field(default_factory=Timing)
     _diverged_at: dict[int, int] = field(default_factory=dict, init=False)
     """What `diverged` has found, so that it searches the log only once for each member."""
 
@@ -115,15 +150,19 @@ class History:
 
     def saved(self) -> Checkpoint:
         notes = {"env_steps": self.env_steps, "updates": self.updates, "metrics": self.names}
-        notes["log_updates"] = self.plan.log_updates
+        notes |= {"log_updates": self.plan.log_updates, "timing": vars(self.timing)}
         if self.spec.metrics:
             notes["env_metrics"] = self.spec.metrics
-        return Checkpoint({"history": np.stack(self.sums)}, notes)
+        evaluated = self.evaluations.saved()
+        arrays = {"history": np.stack(self.sums), **evaluated.arrays}
+        return Checkpoint(arrays, notes | evaluated.notes)
 
     @classmethod
     def restored(cls, plan: Plan, spec: EnvSpec, checkpoint: Checkpoint) -> Self:
         notes, sums = checkpoint.notes, list(np.array(checkpoint.arrays["history"]))
         history = cls(plan, spec, notes["updates"], list(notes["metrics"]), sums)
+        history.evaluations = Evaluations.restored(checkpoint, spec.metrics)
+        history.timing = Timing(**migrations.upgraded_timing(notes["timing"]))
         stored = notes["env_steps"], notes["log_updates"], sums[0].shape[-1]
         if (history.env_steps, plan.log_updates, len(plan.members)) != stored:
             raise UsageError(

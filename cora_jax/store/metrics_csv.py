@@ -1,23 +1,25 @@
 """metrics.csv and evaluations.csv: a row for each member and point."""
 
+from __future__ import annotations
+
 import csv
 import io
 import math
-from collections import defaultdict
-from collections.abc import Sequence
-from operator import itemgetter
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from cora_envs.errors import UsageError
 from cora_jax.config.plan import Plan
-from cora_jax.store.files import CutShortError, read_table_text, write_atomically
+from cora_jax.store.files import CutShortError, Json, write_atomically
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 SCORES = ("episode_return", "win_rate")
 SWEEP_PREFIX = "sweep_"
-_COUNTS = ("seed", "env_steps")
 
 Columns = dict[str, np.ndarray]
 """A table as arrays [row] by name, which `pandas.DataFrame` takes as it is."""
@@ -45,39 +47,21 @@ def columns_of(plan: Plan, point: LogPoint) -> Columns:
     }
 
 
-def joined(tables: Sequence[Columns]) -> Columns:
-    """One table's rows after another's. A column that a table lacks is NaN there."""
-    blanks = [np.full(len(next(iter(table.values()))), np.nan) for table in tables]
-
-    def column(name: str) -> np.ndarray:
-        parts = [table.get(name, blank) for table, blank in zip(tables, blanks, strict=True)]
-        has_text = any(part.dtype.kind == "U" for part in parts)  # NaN must not become "nan".
-        return np.concatenate(parts, dtype=object if has_text else None)
-
-    return {name: column(name) for name in dict.fromkeys(name for x in tables for name in x)}
-
-
-def read_table(path: Path, swept: list[str]) -> Columns:
-    """The whole file, with each member's rows together."""
-    table = joined(list(read_columns(path, swept).values()))
-    return {name: x.astype(np.int64) if name in _COUNTS else x for name, x in table.items()}
-
-
 def write_points(path: Path, plan: Plan, points: list[LogPoint], rewrite: bool) -> None:
     """Append the points to the file or, with `rewrite`, replace it by them."""
     if rewrite:
-        write_atomically(path, csv_text(plan, points, header=True))
+        write_atomically(path, csv_text(plan, points))
     elif points:
         with path.open("ab") as file:
             file.write(csv_text(plan, points, header=not file.tell()).encode())
 
 
-def csv_text(plan: Plan, points: list[LogPoint], header: bool) -> str:
+def csv_text(plan: Plan, points: list[LogPoint], header: bool = True) -> str:
+    """It runs between updates, where building a frame would take longer than writing it."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     if header and points:
-        swept = [SWEEP_PREFIX + name for name in plan.members[0].point]
-        writer.writerow(["seed", "env_steps", *points[0].values, *swept])
+        writer.writerow(columns_of(plan, points[0]))
     for point in points:
         table = np.stack(list(point.values.values()), axis=1).tolist()
         for member, values in zip(plan.members, table, strict=True):
@@ -86,24 +70,48 @@ def csv_text(plan: Plan, points: list[LogPoint], header: bool) -> str:
     return text.getvalue()
 
 
-def read_columns(path: Path, swept: list[str]) -> dict[tuple[float, ...], dict[str, np.ndarray]]:
-    """The columns of each member, in the order of env_steps, under (seed, *its swept values)."""
-    keys = ["seed", *(SWEEP_PREFIX + name for name in swept)]
-    tables = defaultdict(list)
+def read_frame(path: Path, needed: Sequence[str] = ()) -> DataFrame:
+    """One of a run's CSV files, which has the `needed` columns."""
+    import pandas as pd
+
     try:
-        header, *rows = filter(any, csv.reader(io.StringIO(read_table_text(path))))
-        columns = {name: header.index(name) for name in (*keys, "env_steps", *SCORES, *header)}
-        for row in rows:
-            cells = [float(cell or "nan") for _, cell in zip(header, row, strict=True)]
-            tables[tuple(cells[columns[key]] for key in keys)].append(cells)
-    except CutShortError:
-        raise
+        content = path.read_bytes()
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror}.") from error
-    except (ValueError, csv.Error) as error:
+    if not content.endswith(b"\n"):  # Its last number may lack digits.
+        raise CutShortError(path)
+    try:
+        frame = pd.read_csv(io.BytesIO(content), dtype=float)
+        if missing := [name for name in needed if name not in frame]:
+            raise ValueError(f"it has no column {missing[0]}")
+    except ValueError as error:
         raise UsageError(
-            f"{path} is not as cora wrote it ({error}). Has a spreadsheet saved it?"
+            f"{path} is not as cora wrote it ({str(error).strip()}). Has a spreadsheet saved it?"
         ) from error
-    steps = itemgetter(columns["env_steps"])
-    ordered = {key: np.array(sorted(table, key=steps)).T for key, table in tables.items()}
-    return {key: dict(zip(header, table, strict=True)) for key, table in ordered.items()}
+    return frame.dropna(how="all")
+
+
+def read_columns(path: Path, swept: Iterable[str]) -> dict[tuple[float, ...], Columns]:
+    """The columns of each member, in the order of env_steps, under (seed, *its swept values)."""
+    keys = ["seed", *(SWEEP_PREFIX + name for name in swept)]
+    frame = read_frame(path, [*keys, "env_steps", *SCORES]).sort_values("env_steps", kind="stable")
+    table, names, members = frame.to_numpy(), list(frame.columns), frame[keys].to_numpy()
+    return {
+        tuple(members[rows[0]].tolist()): dict(zip(names, table[rows].T, strict=True))
+        for rows in frame.groupby(keys).indices.values()
+    }
+
+
+def read_table(path: Path, swept: Iterable[str]) -> Columns:
+    """The whole file, with each member's rows together."""
+    keys = ["seed", *(SWEEP_PREFIX + name for name in swept)]
+    frame = read_frame(path, [*keys, "env_steps"]).astype({"seed": int, "env_steps": int})
+    return joined(rows for _, rows in frame.groupby(keys, sort=False))
+
+
+def joined(tables: Iterable[Columns | DataFrame | list[Json]]) -> Columns:
+    """One table's rows after another's. A column that a table lacks is NaN there."""
+    import pandas as pd
+
+    frame = pd.concat(map(pd.DataFrame, tables))
+    return {str(name): column.to_numpy(copy=True) for name, column in frame.items()}

@@ -6,6 +6,7 @@ Nothing here writes to a run folder. Loads no JAX.
 
 from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -44,7 +45,12 @@ _EVAL_ENVS_OF_0_1_0 = 128
 _JAXMARL_OPTIONS_OF_0_1_0 = {"one_team": True, "shaped_reward": 0.0}
 """It took all agents of a JaxMARL environment for one team, and used no shaped reward."""
 
-_ARRAYS_RENAMED_SINCE_0_2_0 = {"state.value.twins.slow.": "state.value.twins.target_params."}
+_DIGITS_OF_A_DIGEST_IN_0_3_0 = 12
+
+_RENAMED_ARRAYS = {
+    "state.value.twins.slow.": "state.value.twins.target_params.",  # After 0.2.0.
+    "state.value.local_learner.": "state.value.learner.",  # After 0.3.0.
+}
 _ARRAYS_NEW_SINCE_0_1_0 = {"episode_clock"}
 
 
@@ -76,10 +82,17 @@ def upgraded_stored_config(values: Mapping[str, Any]) -> Json:
     return values
 
 
-def upgraded_facts(facts: Mapping[str, Any]) -> Json:
-    """The content of run.json, with no key missing."""
-    missing: Json = {"release": "0.1.0", "versions": {}, "given": [], "identities": {}}
-    return missing | dict(facts)
+def upgraded_facts(facts: Mapping[str, Any], folder: Path) -> Json:
+    """The content of a folder's run.json, with no key missing."""
+    facts = {"release": "0.1.0", "versions": {}, "given": [], "identities": {}, **facts}
+    if "config" not in facts and (copy := folder / ".config.yaml.copy").is_file():  # As in 0.3.0.
+        facts["config"] = copy.read_text("utf-8", errors="replace")
+    return facts
+
+
+def comparable(identities: Mapping[str, str]) -> dict[str, str]:
+    """The digests that an object can be checked against. Release 0.3.0 made them otherwise."""
+    return {kind: x for kind, x in identities.items() if len(x) != _DIGITS_OF_A_DIGEST_IN_0_3_0}
 
 
 def unrecorded_spec_fields(recorded: Collection[str]) -> set[str]:
@@ -118,7 +131,7 @@ def upgraded_arrays(arrays: Mapping[str, T]) -> dict[str, T]:
     """A checkpoint's arrays under today's names."""
 
     def renamed(name: str) -> str:
-        for old, new in _ARRAYS_RENAMED_SINCE_0_2_0.items():
+        for old, new in _RENAMED_ARRAYS.items():
             name = name.replace(old, new)
         return name
 

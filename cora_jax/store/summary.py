@@ -1,9 +1,10 @@
-"""summary.json: how a finished run scored, and what it cost."""
+"""A finished run: its scores, summary.json, and the tables that go with them."""
 
 import platform
 from collections.abc import Sequence
 from importlib import metadata
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,19 +12,20 @@ from cora_envs.common.metrics import is_metric_column, metric_columns
 from cora_envs.errors import UsageError, warn
 from cora_envs.identity import identity_of
 from cora_envs.protocol import EnvSpec
+from cora_jax import __version__
 from cora_jax.config.plan import Member, in_one_spelling
 from cora_jax.config.request import SOURCES, is_object_name
 from cora_jax.store import migrations
-from cora_jax.store.files import FORMAT_VERSION, CutShortError, read_json
+from cora_jax.store.evaluations import evaluation_point
+from cora_jax.store.files import FORMAT_VERSION, CutShortError, Json, is_cut_short, read_json
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.history import History
-from cora_jax.store.metrics_csv import SCORES, read_columns
-from cora_jax.store.timing import Timing, read_times
+from cora_jax.store.metrics_csv import SCORES, csv_text, read_columns, read_frame
 
-_PACKAGES = ("cora-jax", "jax", "jaxlib", "flax", "optax", "jaxmarl", "brax", "numpy")
+_PACKAGES = ("jax", "jaxlib", "flax", "optax", "jaxmarl", "brax", "numpy")
 _SHOWN_DIGITS = 8
+_END_OF_PNG = b"IEND\xaeB`\x82"
 
-Json = dict[str, Any]
 MemberScore = Json
 """One entry of a summary's `seeds`, as JSON holds it."""
 
@@ -109,23 +111,52 @@ def warn_of_unscored(members: list[Member], scores: list[MemberScore]) -> None:
             warn(f"{member.name} gave no finite score in evaluation, and is left out of the means.")
 
 
-def summarize(history: History, scores: list[MemberScore], timing: Timing, facts: Json) -> Json:
+def summarize(history: History, scores: list[MemberScore], facts: Json) -> Json:
     """The content of summary.json. The `facts` about the hardware are added as they are."""
-    plan, env_steps = history.plan, history.env_steps
-    versions = {name: d.version for name in _PACKAGES for d in metadata.distributions(name=name)}
+    plan, env_steps, timing = history.plan, history.env_steps, history.timing
+    if plan.eval_every:
+        best = history.evaluations.best_steps(evaluation_point(env_steps, scores))
+        facts = facts | {"best_env_steps": best.tolist()}
+    versions: Json = {"python": platform.python_version(), "cora-jax": __version__}
+    versions |= dict.fromkeys(_PACKAGES)
+    versions |= {name: d.version for name in _PACKAGES for d in metadata.distributions(name=name)}
     return {
         "format_version": FORMAT_VERSION,
         "env": plan.env,
         "algo": plan.algo,
         "env_steps": env_steps,
         "optimum": history.spec.optimum,
-        **timing.totals(),
+        **{name: value for name, value in vars(timing).items() if name != "reached"},
         "steps_per_second": env_steps * len(plan.members) / timing.train_seconds,
         **facts,
-        "versions": {"python": platform.python_version(), **dict.fromkeys(_PACKAGES), **versions},
+        "versions": versions,
         "seeds": scores,
         "config": plan.flat(),
     }
+
+
+def final_tables(folder: RunFolder, history: History, summary: Json) -> dict[Path, str]:
+    """The text of the CSV files that are complete only when the run has finished."""
+    tables = {folder.times: history.timing.csv_text()} if history.timing.reached else {}
+    if history.plan.eval_every:
+        final = evaluation_point(summary["env_steps"], summary["seeds"])
+        tables[folder.evaluations] = csv_text(history.plan, history.evaluations.ending_with(final))
+    return tables
+
+
+def lost_tables(folder: RunFolder, history: History, summary: Json) -> dict[Path, str]:
+    """The text of each CSV file of a finished run that is missing or cut short."""
+    tables = final_tables(folder, history, summary)
+    tables[folder.metrics] = csv_text(history.plan, history.points())
+    return {
+        path: text
+        for path, text in tables.items()
+        if not path.exists() or is_cut_short(path, text.encode())
+    }
+
+
+def is_plot_cut_short(folder: RunFolder) -> bool:
+    return folder.curves.exists() and not folder.curves.read_bytes().endswith(_END_OF_PNG)
 
 
 def read_members(folder: RunFolder, summary: Json | None = None) -> list[StoredMember]:
@@ -138,7 +169,7 @@ def read_members(folder: RunFolder, summary: Json | None = None) -> list[StoredM
         swept = list(config["sweep"])
         tables = read_columns(folder.metrics, swept)
         evaluated = read_columns(folder.evaluations, swept) if folder.evaluations.exists() else {}
-        times = read_times(folder.times, steps, summary["train_seconds"])
+        times = _read_times(folder.times, steps, summary["train_seconds"])
         times[1] /= len(summary["seeds"])
         for entry in summary["seeds"]:
             seed, point = entry["seed"], tuple(entry["sweep"].values())
@@ -161,11 +192,25 @@ def read_members(folder: RunFolder, summary: Json | None = None) -> list[StoredM
     return members
 
 
+def _read_times(path: Path, env_steps: int, train_seconds: float) -> np.ndarray:
+    """An array [2, point] of steps and the seconds of training until then, from start to end.
+
+    Without the file, there are just those two points.
+    """
+    times = {0.0: 0.0, env_steps: train_seconds}
+    if path.exists():
+        frame = read_frame(path, ["env_steps", "train_seconds"])
+        if frame["env_steps"].max() < env_steps:
+            raise CutShortError(path)
+        times |= dict(zip(frame["env_steps"], frame["train_seconds"], strict=True))
+    return np.array(sorted(times.items())).T
+
+
 def _object_marks(folder: RunFolder, config: Json) -> dict[str, str | None]:
     """A short text for each of the env, the algo and the network that was a Python object."""
     marks: dict[str, str | None] = {f"{kind}_object": None for kind in SOURCES}
     if folder.facts.exists() and any(is_object_name(config[kind] or "") for kind in SOURCES):
-        identities = folder.read_identities()
+        identities = folder.read_facts().identities
         if is_object_name(config["env"]):
             spec = folder.read_spec()
             # Without a recorded digest, the spec is all that is known of the object.

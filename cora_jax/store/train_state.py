@@ -4,24 +4,70 @@ Each leaf is an array [member, ...] named by its path, such as `state.policy.obs
 These names are a format: renaming a field of the training state takes a migration.
 """
 
+import math
 import re
-from collections.abc import Mapping
-from typing import Literal, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal, Self, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from cora_envs.errors import UsageError
 from cora_jax.store import migrations
-from cora_jax.store.sliced_array import SlicedArray
 
 Tree = TypeVar("Tree")
-Arrays = Mapping[str, np.ndarray | SlicedArray]
+
+LARGE_BYTES = 4_000_000
+"""A larger array of the training state is saved in slices, and is read only where it is needed."""
+SLICE_BYTES = 32_000_000
 
 _STATE, _POLICY, _BEST_POLICY = "state", "state.policy", "best.policy"
 _NOT_WEIGHTS = {"optimizer", "memory", "buffer"}
 """The parts of a critic that belong to one run, and do not move to another."""
 _OF_ENV_METRICS = {"metric_tally", "info_numbers"}
 """The arrays that follow a task's metrics. As zeros, they leave the episodes under way out."""
+
+
+@dataclass(frozen=True)
+class SlicedArray:
+    """An array [member, ...] that is not in the host's memory. `np.asarray` reads all of it."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    axis: int
+    """The axis that is sliced. It is never 0, so a slice has every member."""
+    slice_length: int
+    read: Callable[[int, int, int], np.ndarray]
+    """From the axis, a slice's start and its length, to that slice."""
+
+    @classmethod
+    def along_longest_axis(
+        cls, shape: tuple[int, ...], dtype: np.dtype, read: Callable[[int, int, int], np.ndarray]
+    ) -> Self:
+        axis = 1 + int(np.argmax(shape[1:]))
+        bytes_per_index = math.prod(shape) // shape[axis] * dtype.itemsize
+        return cls(shape, dtype, axis, max(1, SLICE_BYTES // bytes_per_index), read)
+
+    def slices(self) -> Iterator[np.ndarray]:
+        size = self.shape[self.axis]
+        for start in range(0, size, self.slice_length):
+            yield self.read(self.axis, start, min(self.slice_length, size - start))
+
+    def read_through(self) -> None:
+        """Read every slice, and keep none."""
+        for _ in self.slices():
+            pass
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.concatenate(list(self.slices()), self.axis, dtype=dtype)
+
+
+def is_large(shape: tuple[int, ...], dtype: np.dtype) -> bool:
+    return len(shape) > 1 and math.prod(shape) * dtype.itemsize > LARGE_BYTES
+
+
+Arrays = Mapping[str, np.ndarray | SlicedArray]
 
 
 def state_arrays(state: object) -> dict[str, np.ndarray]:

@@ -15,11 +15,10 @@ from cora_jax.config.request import FLAT_TYPES, SETTING_TYPES, SOURCES, AlgoSour
 from cora_jax.config.resolve import with_algo_options
 from cora_jax.policies.sources import start_jax_for
 from cora_jax.settings import TRACED
+from cora_jax.store.studies import Point
 
 ENV_PREFIX = "env."
 """It marks a task's option whose name is also one of ours."""
-
-Point = dict[str, bool | int | float | str | None]
 
 
 class Combination(NamedTuple):
@@ -84,6 +83,19 @@ def with_values(config: Config, values: Mapping[str, Any]) -> Config:
         else:
             changes["env_options"][name.removeprefix(ENV_PREFIX)] = value
     return replace(config, **changes)
+
+
+def given_to(
+    names: Mapping[str, Any], given: Mapping[str, Any], varied: Collection[str]
+) -> dict[str, Any]:
+    """Which of the `given` env, algo and network go to a run that has stored its own as `names`.
+
+    One of a kind that is `varied` between the runs goes only to those of its name.
+    """
+    return {
+        kind: None if x is None or (kind in varied and source_name(kind, x) != names[kind]) else x
+        for kind, x in given.items()
+    }
 
 
 def point_text(point: Mapping[str, object], separator: str = " ") -> str:

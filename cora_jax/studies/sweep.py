@@ -4,23 +4,29 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
 from cora_envs.errors import UsageError, warn
 from cora_jax.config.request import FLAT_TYPES, Config
-from cora_jax.run import train as one_run
-from cora_jax.run.callback import Callback
-from cora_jax.run.planning import plan_run
-from cora_jax.run.progress import Display
-from cora_jax.run.result import Run
-from cora_jax.store.files import FORMAT_VERSION, DamagedFileError, Json, read_json, write_json
+from cora_jax.run.claim import Claim
+from cora_jax.run.job import Checked, Job
+from cora_jax.run.result import Callback, Run
+from cora_jax.store.files import Json
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.metrics_csv import SWEEP_PREFIX, Columns, joined
-from cora_jax.studies.grid import Combination, Point, point_text
-from cora_jax.studies.parent import Parent, child, folder_names, sources_for, working_in
+from cora_jax.store.studies import (
+    Point,
+    SweepRecord,
+    SweptRun,
+    folder_names,
+    read_sweep,
+    write_sweep,
+)
+from cora_jax.studies.grid import Combination, given_to, point_text
 
 if TYPE_CHECKING:
     from cora_jax.report.tables import Table
@@ -86,44 +92,25 @@ def train_sweep(
     config: Config, grid: list[Combination], resume: bool, quiet: bool, callback: Callback | None
 ) -> Sweep:
     """Every run is checked, and gets its folder, before the first one trains."""
-    drafts = [_at(each.point, plan_run, each.config).plan for each in grid]
+    jobs = [_at(each.point, partial(Job, each.config, quiet)) for each in grid]
     names = folder_names(point_text(each.point, ",") for each in grid)
-    entries = [{"folder": name, "point": x.point} for name, x in zip(names, grid, strict=True)]
-    parent = Parent("sweep", config, drafts[0], repr(entries), resume)
-    if parent.is_continued and parent.folder:
-        _require_same_points(parent.folder, entries)
-    new = {}
-    for name, each in zip(names, grid, strict=True):
-        earlier = parent.folder and child(parent.folder, name)
-        if earlier and earlier.holds_run and parent.may_hold_runs:
-            one_run.require_same_run(earlier, each.config)
-            continue
-        if earlier:
-            earlier.require_unused()
-        new[name] = _at(each.point, one_run.check, each.config)
-    from cora_jax.devices import hosts
-
-    hosts.start_jax()
-    folder = parent.made()
-    configs = [replace(x.config, out=folder.path / n) for n, x in zip(names, grid, strict=True)]
-    with working_in(folder):
-        if hosts.is_leader():
-            _create(folder, entries, new)
-        hosts.gather(0)
-        try:
-            return _train_each(
-                folder,
-                entries,
-                lambda i: one_run.train(configs[i], resume=True, quiet=quiet, callback=callback),
-                quiet,
-            )
-        except Exception:
-            children = [child(folder, name) for name in names]
-            if hosts.is_leader() and not any(each.metrics.exists() for each in children):
-                folder.sweep.unlink()  # So that a corrected command can use the same folder.
-                for run in children:
-                    run.abandon()
-            raise
+    record = SweepRecord([SweptRun(name, x.point) for name, x in zip(names, grid, strict=True)])
+    claim = Claim.find("sweep", config.out, resume, jobs[0].plan, repr(record))
+    if claim.continues:
+        there = {run.folder for run in read_sweep(claim.folder).runs}
+        if differing := sorted(there ^ set(names)):
+            where = "there but not here" if differing[0] in there else "here but not there"
+            raise claim.holds_another(f"{differing[0]} is {where}")
+    new = {
+        run.folder: _at(run.point, job.check)
+        for run, job in zip(record.runs, jobs, strict=True)
+        if claim.needs_number or not job.claim(claim.folder.child(run.folder).path, resume)
+    }
+    with claim.held(partial(_create, record, new)) as folder:
+        for name, job in zip(names, jobs, strict=True):
+            if name in new:
+                job.claim(folder.child(name).path, resume=True)
+        return _run_each(folder, record, jobs, callback)
 
 
 def resume_sweep(
@@ -135,79 +122,50 @@ def resume_sweep(
     callback: Callback | None,
 ) -> Sweep:
     """`changes` and `sources` are the arguments of `resume`."""
-    record = _read(folder)
-    entries, swept = record["runs"], record["runs"][0]["point"]
-    if changes["steps"] is not None and "steps" in swept:
+    record, steps = read_sweep(folder), changes["steps"]
+    swept, jobs, extends = record.runs[0].point, [], True
+    if steps is not None and "steps" in swept:
         raise UsageError("This sweep is over steps, so extend each of its runs on its own.")
-    arguments: list[dict[str, Any]] = []
-    extends = changes["steps"] is not None
-    for entry in entries:
-        stored = RunFolder.repaired(child(folder, entry["folder"]).path).read_plan()
-        plan = stored.changed(**changes)
-        extends &= plan.steps >= stored.steps
-        own = dict(changes)
-        if changes["steps"] is None and record.get("steps", 0) > stored.steps:
-            own["steps"] = record["steps"]
-        own |= sources_for(vars(plan), sources, swept, trust_code)
-        arguments.append(own | {"quiet": quiet, "callback": callback})
-    from cora_jax.devices import hosts
-
-    with working_in(folder):
-        if changes["steps"] is not None and hosts.is_leader():
-            # An extension that is interrupted must still reach the runs that it had not begun.
-            write_json(folder.sweep, record | {"steps": plan.steps if extends else 0})
-        paths = [folder.path / entry["folder"] for entry in entries]
-        return _train_each(
-            folder, entries, lambda i: one_run.resume(paths[i], **arguments[i]), quiet
-        )
+    for run in record.runs:
+        path = folder.child(run.folder).path
+        stored = RunFolder.repaired(path).read_plan()
+        own = {**changes, "steps": max(stored.steps, record.steps) if steps is None else steps}
+        given = given_to(vars(stored), sources, swept)
+        jobs.append(Job.stored(path, own, given, trust_code, quiet))
+        extends &= jobs[-1].plan.steps >= stored.steps
+    record = replace(record, steps=jobs[0].plan.steps if extends else 0)
+    with Claim(folder).held(None if steps is None else partial(write_sweep, record=record)):
+        return _run_each(folder, record, jobs, callback)
 
 
-def _train_each(
-    folder: RunFolder, entries: list[Json], train: Callable[[int], Run], quiet: bool
-) -> Sweep:
-    from cora_jax.devices import hosts
-
-    display, runs = Display(quiet or not hosts.is_leader()), []
-    for index, entry in enumerate(entries):
-        display.say(f"Run {index + 1} of {len(entries)}: {point_text(entry['point'])}")
-        runs.append(train(index))
-    return Sweep.of(folder, entries, runs)
-
-
-def _create(folder: RunFolder, entries: list[Json], new: Mapping[str, one_run.Checked]) -> None:
+def _create(record: SweepRecord, new: Mapping[str, Checked], folder: RunFolder) -> None:
+    if not folder.kind:
+        write_sweep(folder, record)
     notes: dict[str, list[str]] = {}
     for name, checked in new.items():
-        with (each := child(folder, name)).locked():
+        with (each := folder.child(name)).locked():
+            each.require_unused()
             checked.create(each)
         for note in checked.notes:
             notes.setdefault(note, []).append(name)
-    if not folder.sweep.exists():
-        write_json(folder.sweep, {"format_version": FORMAT_VERSION, "runs": entries})
     for note, names in notes.items():
-        warn(note if len(names) == len(entries) else f"{' and '.join(names)}: {note}")
+        warn(note if len(names) == len(record.runs) else f"{' and '.join(names)}: {note}")
 
 
-def _read(folder: RunFolder) -> Json:
-    record = read_json(folder.sweep)
-    try:
-        record["runs"] = [{"folder": x["folder"], "point": {**x["point"]}} for x in record["runs"]]
-        child(folder, record["runs"][0]["folder"])
-    except (KeyError, TypeError, IndexError) as error:
-        raise DamagedFileError(f"{folder.sweep} is damaged: {error!r}.") from error
-    return record
+def _run_each(
+    folder: RunFolder, record: SweepRecord, jobs: list[Job], callback: Callback | None
+) -> Sweep:
+    runs = []
+    for number, (run, job) in enumerate(zip(record.runs, jobs, strict=True), 1):
+        job.display.say(f"Run {number} of {len(jobs)}: {point_text(run.point)}")
+        runs.append(job.run(callback))
+    return Sweep.of(folder, [asdict(run) for run in record.runs], runs)
 
 
-def _require_same_points(folder: RunFolder, entries: list[Json]) -> None:
-    old, new = ({each["folder"] for each in x} for x in (_read(folder)["runs"], entries))
-    if differing := sorted(old ^ new):
-        where = "there but not here" if differing[0] in old else "here but not there"
-        raise UsageError(f"{folder.path} holds another sweep: {differing[0]} is {where}.")
-
-
-def _at(point: Point, function: Callable[[Config], T], config: Config) -> T:
+def _at(point: Point, function: Callable[[], T]) -> T:
     """Says which point a refusal is of. A mistyped setting is refused as an option of the task."""
     try:
-        return function(config)
+        return function()
     except UsageError as error:
         for name in point.keys() - FLAT_TYPES.keys():
             nearest = difflib.get_close_matches(name.lower(), FLAT_TYPES, n=1, cutoff=0.75)

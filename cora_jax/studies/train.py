@@ -5,9 +5,8 @@ from typing import Any
 
 from cora_envs.errors import UsageError
 from cora_jax.config.request import AlgoSource, Config, EnvSource, NetworkSource
-from cora_jax.run import train as one_run
-from cora_jax.run.callback import Callback, require_callable
-from cora_jax.run.result import Run
+from cora_jax.run.job import Job
+from cora_jax.run.result import Callback, Run
 from cora_jax.store.folder import RunFolder
 from cora_jax.studies.grid import combinations
 from cora_jax.studies.sweep import resume_sweep, train_sweep
@@ -25,11 +24,13 @@ def train(
     A sweep over anything but traced settings writes a run folder for each combination into
     `config.out`. The result then spans them all, and has each one in `runs`.
     """
-    require_callable(callback)
+    _require_callable(callback)
     grid = combinations(config)
     if grid[0].point:
         return train_sweep(config, grid, resume, quiet, callback)
-    return one_run.train(grid[0].config, resume=resume, quiet=quiet, callback=callback)
+    job = Job(grid[0].config, quiet)
+    job.claim(config.out, resume)
+    return job.run(callback)
 
 
 def resume(
@@ -53,7 +54,7 @@ def resume(
     An `env`, `algo` or `network` that was a Python object is passed again. One that was named by
     its module is imported only with `trust_code`. On a finished run, it rebuilds any damaged file.
     """
-    require_callable(callback)
+    _require_callable(callback)
     changes: dict[str, Any] = {
         "steps": steps,
         "wandb": wandb,
@@ -64,12 +65,15 @@ def resume(
     }
     sources: dict[str, Any] = {"env": env, "algo": algo, "network": network}
     opened = RunFolder(Path(folder).expanduser())
-    if opened.parent_kind == "sweep":
+    if opened.kind == "sweep":
         return resume_sweep(opened, changes, sources, trust_code, quiet, callback)
-    if opened.parent_kind == "study":
+    if opened.kind == "study":
         if callback:
             raise UsageError("A study takes no callback: each trial must get the same budget.")
         return resume_study(opened, changes, sources, trust_code, quiet)
-    return one_run.resume(
-        folder, **changes, **sources, trust_code=trust_code, quiet=quiet, callback=callback
-    )
+    return Job.stored(folder, changes, sources, trust_code, quiet).run(callback)
+
+
+def _require_callable(callback: Callback | None) -> None:
+    if callback is not None and not callable(callback):
+        raise UsageError(f"callback must be a function of one argument, not {callback!r}.")

@@ -10,8 +10,7 @@ from cora_jax import Config, compare, resume, train
 from cora_jax.config.file import config_text, read_config
 from cora_jax.config.resolve import resolve
 from cora_jax.credit import Method
-from cora_jax.run import slurm
-from cora_jax.run.identities import identified
+from cora_jax.run.claim import default_path, identities_of, keep_identities
 from cora_jax.store.folder import RunFolder
 from examples.own_env import Rendezvous
 from examples.own_rule import by_surprise, rule
@@ -85,11 +84,22 @@ def test_runs_without_digests_resume_and_are_told_apart_by_their_specs(finished,
     assert train(config(tmp_path / "a"), resume=True).summary == finished.summary
 
 
+@pytest.mark.slow
+def test_a_digest_of_release_0_3_0_is_not_held_against_an_object(finished, tmp_path):
+    copy_with(finished.folder, tmp_path / "earlier", env="a" * 12)
+    assert train(config(tmp_path / "earlier"), resume=True).summary == finished.summary
+    copy_with(finished.folder, tmp_path / "today", env="a" * 16)
+    with pytest.raises(UsageError, match="other contents"):
+        train(config(tmp_path / "today"), resume=True)
+
+
 def test_what_a_run_does_to_an_object_does_not_change_it_but_what_the_user_does_does():
     def identity(given):
-        with identified(given, "mappo") as identities:
-            given.calls = getattr(given, "calls", 0) + 1
-            return identities["env"]
+        config = Config(env=given)
+        identities = identities_of(config)
+        given.calls = getattr(given, "calls", 0) + 1
+        keep_identities(config, identities)
+        return identities["env"]
 
     given = env()
     first = identity(given)
@@ -101,7 +111,7 @@ def test_what_a_run_does_to_an_object_does_not_change_it_but_what_the_user_does_
 def test_each_object_in_a_slurm_job_finds_a_folder_of_its_own(monkeypatch):
     monkeypatch.setenv("SLURM_JOB_ID", "7")
     plan = resolve(Config(env=env())).plan
-    assert slurm.job_stamp(plan, {"env": "a"}) != slurm.job_stamp(plan, {"env": "b"})
+    assert default_path("run", plan, "a") != default_path("run", plan, "b")
 
 
 def test_a_run_is_resumed_under_another_spelling_of_its_options(short):

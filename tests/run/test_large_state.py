@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from cora_jax import load_policy, resume, train
-from cora_jax.store import checkpoints, sliced_array
-from cora_jax.store.sliced_array import SlicedArray
+from cora_jax.store import checkpoints, train_state
+from cora_jax.store.train_state import SlicedArray
 from tests.tiny import ROOT, TINY, UPDATE, arrays, assert_identical, tiny
 
 
@@ -18,8 +18,8 @@ from tests.tiny import ROOT, TINY, UPDATE, arrays, assert_identical, tiny
 def sliced(short, monkeypatch):
     """The run after 15 updates. It has read whole arrays, and has saved the largest in slices."""
     limit = sorted({x.nbytes for k, x in arrays(short).items() if k.startswith("state.")})[-2]
-    monkeypatch.setattr(sliced_array, "LARGE_BYTES", limit)
-    monkeypatch.setattr(sliced_array, "SLICE_BYTES", limit // 2)
+    monkeypatch.setattr(train_state, "LARGE_BYTES", limit)
+    monkeypatch.setattr(train_state, "SLICE_BYTES", limit // 2)
     return resume(short, steps=15 * UPDATE, quiet=True).folder
 
 
@@ -30,7 +30,7 @@ def test_a_run_saved_in_slices_ends_as_one_saved_whole(sliced, unbroken):
         if isinstance(x, SlicedArray)
     ]
     sizes = [[values.nbytes for values in array.slices()] for array in large]
-    assert sizes and all(len(x) > 1 and max(x) <= sliced_array.SLICE_BYTES for x in sizes)
+    assert sizes and all(len(x) > 1 and max(x) <= train_state.SLICE_BYTES for x in sizes)
     resume(sliced, steps=TINY["steps"], quiet=True)
     assert_identical(sliced, unbroken)
 

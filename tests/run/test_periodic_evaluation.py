@@ -12,11 +12,10 @@ from cora_envs.protocol import EnvSpec
 from cora_jax import Config, load_policy, resume, train
 from cora_jax.cli import run_command
 from cora_jax.config.resolve import resolve
-from cora_jax.run.stopwatch import Stopwatch
+from cora_jax.run.process import read_clocks
 from cora_jax.store.evaluations import Evaluations
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.metrics_csv import LogPoint
-from cora_jax.store.timing import Timing
 from cora_jax.store.train_state import name_arrays
 from tests.tiny import UPDATE, arrays, rows, scores, tiny
 
@@ -94,12 +93,10 @@ def test_the_times_go_on_across_a_resume(short):
 
 
 def test_cpu_time_counts_workers_that_live_and_those_that_have_ended():
-    watch = Stopwatch(Timing(), with_workers=True)
+    before = read_clocks(with_workers=True)[1]
     code = "import time\nwhile time.process_time() < 0.3: pass\nprint(flush=True)\ninput()"
     with Popen([sys.executable, "-c", code], stdin=PIPE, stdout=PIPE) as worker:
         worker.stdout.readline()
-        watch.lap("train")
-        while_alive = watch.timing.cpu_seconds["train"]
+        while_alive = read_clocks(with_workers=True)[1]
         worker.communicate(b"\n")
-    watch.lap("train")
-    assert min(while_alive, watch.timing.cpu_seconds["train"]) > 0.25
+    assert min(while_alive, read_clocks(with_workers=True)[1]) - before > 0.25

@@ -90,6 +90,7 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(short, unbroken, capsy
         ),
     ],
 )
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 def test_damage_is_found_and_never_restarts_a_run_silently(short, damage):
     newest, older = checkpoints.newest_first(short / "checkpoints")
     damage(newest)

@@ -1,4 +1,5 @@
 import json
+from unittest import mock
 
 import jax
 import numpy as np
@@ -7,10 +8,11 @@ from PIL import Image
 
 from cora_envs.errors import UsageError
 from cora_envs.registry import make
-from cora_jax import load_policy, resume, train
+from cora_jax import load_policy, resume, train, tune
 from cora_jax.cli import run_command
 from cora_jax.config.resolve import resolve
 from cora_jax.report.publish import compare
+from cora_jax.run.programs import Programs
 from tests.tiny import UPDATE, assert_same_start, rows, saved_steps, scores, tiny
 
 
@@ -36,6 +38,32 @@ def test_an_earlier_run_or_file_is_never_overwritten(unbroken, tmp_path):
     (tmp_path / "metrics.csv").write_text("mine")
     with pytest.raises(UsageError, match="would be overwritten"):
         train(tiny(tmp_path))
+
+
+@pytest.mark.parametrize("out", [None, "runs/named"])
+@pytest.mark.parametrize("sweep", [{}, {"steps": [UPDATE]}])
+def test_a_dangling_link_in_the_folders_path_is_named(out, sweep, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "runs").symlink_to("unmounted")
+    with pytest.raises(UsageError, match="runs is a link to unmounted"):
+        train(tiny(out, sweep=sweep), quiet=True)
+
+
+@pytest.mark.parametrize(
+    "begin",
+    [
+        lambda out: train(tiny(out), quiet=True),
+        lambda out: train(tiny(out, sweep={"steps": [UPDATE, 2 * UPDATE]}), quiet=True),
+        lambda out: tune(tiny(out), trials=2, quiet=True),
+    ],
+    ids=["run", "sweep", "study"],
+)
+def test_work_that_fails_before_it_trains_leaves_its_folder_free(begin, tmp_path):
+    with mock.patch.object(Programs, "compile_for", side_effect=ZeroDivisionError):
+        for _ in range(2):
+            with pytest.raises(ZeroDivisionError):
+                begin(tmp_path)
+    assert {path.name for path in tmp_path.rglob("*") if path.is_file()} <= {".lock"}
 
 
 def test_a_study_skips_a_finished_run_and_refuses_another(unbroken):

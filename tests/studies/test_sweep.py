@@ -13,8 +13,8 @@ from cora_jax.cli import run_command
 from cora_jax.cli.commands import config_from
 from cora_jax.cli.parser import parse
 from cora_jax.store.metrics_csv import joined
+from cora_jax.store.studies import folder_names
 from cora_jax.studies.grid import combinations
-from cora_jax.studies.parent import folder_names
 from tests.tiny import UPDATE, assert_identical, flags, tiny
 
 OWN = "examples.own_rule:by_surprise"

@@ -6,50 +6,55 @@ import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from pathlib import Path
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 
 from cora_jax.config.plan import Member, Plan
 from cora_jax.devices import hosts
 from cora_jax.report.series import Curve
+from cora_jax.run.job import Checked, Job
 from cora_jax.run.progress import Display
-from cora_jax.run.repeated_training import RepeatedTraining
-from cora_jax.run.train import opened_training
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.history import History
+from cora_jax.store.studies import Trial, batch_folder, best, read_trials, write_trials
 from cora_jax.store.summary import MemberScore
 from cora_jax.studies.grid import point_text
 from cora_jax.studies.tuning.design import Search
 from cora_jax.studies.tuning.request import Tuning
 from cora_jax.studies.tuning.sampler import propose
-from cora_jax.studies.tuning.space import Values, static_names
-from cora_jax.studies.tuning.trials import Trial, best, read_trials, write_trials
+from cora_jax.studies.tuning.space import static_names
 
 
-def run_trials(search: Search, tuning: Tuning, folder: Path, quiet: bool) -> list[Trial]:
-    """Go on from the trials in the folder until the budget is spent."""
-    trials, display = read_trials(folder), Display(quiet or not hosts.is_leader())
+def run_trials(search: Search, tuning: Tuning, study: RunFolder, quiet: bool) -> list[Trial]:
+    """Go on from the trials in the study's folder until the budget is spent."""
+    trials, display = read_trials(study, search.name), Display(quiet or not hosts.is_leader())
     hosts.gather(0)  # All hosts have read before the leader writes. They propose alike.
+    opened: dict[str, tuple[Job, Checked]] = {}  # A job for each shape, which compiles once.
 
     def write() -> None:
         if hosts.is_leader():
-            write_trials(folder, trials, tuning.minimize)
+            write_trials(study, search.name, trials, tuning.minimize)
 
-    with contextlib.closing(_Programs(search, tuning, quiet)) as programs:
+    with contextlib.ExitStack() as stack:
         while batch := [x for x in trials if not x.by_seed] or _new_batch(search, tuning, trials):
             trials += [trial for trial in batch if trial.number >= len(trials)]
             write()
             shape = {name: batch[0].values[name] for name in static_names(search.space)}
             span = f"trials {batch[0].number} to {batch[-1].number} of {search.trials}"
-            display.say(" ".join(filter(None, [f"{search.name}: {span}", point_text(shape)])))
-            training, place = programs.of(shape), RunFolder(folder / f"batch-{batch[0].batch}")
-            scores = training.scores(_BatchPlan.of(training.plan, batch, tuning), place)
-            _record(batch, scores, training.history, tuning)
+            display.say(f"{search.name}: {span} {point_text(shape)}".strip())
+            if (key := point_text(shape)) not in opened:
+                if any(checked.bridged for _, checked in opened.values()):  # Simulators are heavy.
+                    opened.clear()
+                    stack.close()
+                job = Job(search.trial_config(shape, tuning), quiet)
+                opened[key] = job, stack.enter_context(job.opened())
+
+            (job, checked), folder = opened[key], batch_folder(study, search.name, batch[0].batch)
+            _record(batch, *job.try_out(_BatchPlan.of(checked.plan, batch, tuning), folder), tuning)
             write()
             if hosts.is_leader():
-                shutil.rmtree(place.checkpoints, ignore_errors=True)
+                shutil.rmtree(folder.checkpoints, ignore_errors=True)
             if leading := best(trials, tuning.minimize):
                 display.say(f"The best so far is trial {leading.number}, at {leading.score:.4g}.")
     return trials
@@ -85,30 +90,8 @@ class _BatchPlan(Plan):
         return members
 
 
-class _Programs:
-    """The compiled programs of each shape. On a bridged task, only the last shape's are kept."""
-
-    def __init__(self, search: Search, tuning: Tuning, quiet: bool) -> None:
-        self._search, self._tuning, self._quiet = search, tuning, quiet
-        self._stack = contextlib.ExitStack()
-        self._trainings: dict[str, RepeatedTraining] = {}
-
-    def of(self, shape: Values) -> RepeatedTraining:
-        if (key := point_text(shape)) not in self._trainings:
-            if any(training.bridged for training in self._trainings.values()):
-                self.close()
-            config = self._search.trial_config(shape, self._tuning)
-            opened = opened_training(config, self._quiet, RepeatedTraining)
-            self._trainings[key] = cast(RepeatedTraining, self._stack.enter_context(opened)[0])
-        return self._trainings[key]
-
-    def close(self) -> None:
-        self._trainings.clear()
-        self._stack.close()
-
-
 def _record(
-    batch: list[Trial], scores: list[MemberScore], history: History, tuning: Tuning
+    batch: list[Trial], history: History, scores: list[MemberScore], tuning: Tuning
 ) -> None:
     assert tuning.metric is not None
     measured, returns = (

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from cora_envs.common.metrics import PREFIX, metric_columns
 from cora_envs.errors import UsageError, unknown_name
 from cora_envs.protocol import EnvSpec
 from cora_jax.config.methods import declared_options
-from cora_jax.config.plan import ceil_div
-from cora_jax.config.request import MAX_MEMBERS, AlgoSource, Config, algo_name
-from cora_jax.run.train import Checked, check
+from cora_jax.config.plan import ceil_div, source_name
+from cora_jax.config.request import MAX_MEMBERS, SOURCES, AlgoSource, Config, algo_name
+from cora_jax.run.claim import identities_of
+from cora_jax.run.job import Checked, Job
 from cora_jax.store import migrations
+from cora_jax.store.files import Json
+from cora_jax.store.studies import MethodRecord, method_folders
 from cora_jax.studies.grid import for_method, point_text, with_values
-from cora_jax.studies.parent import folder_names
 from cora_jax.studies.tuning import space as spaces
 from cora_jax.studies.tuning.request import Tuning
 from cora_jax.studies.tuning.space import Space, Values
 
-TRIALS_FOLDER = "tuning"
 _BATCH, _SMALL_BATCH = 16, 4
 
 
@@ -43,6 +44,18 @@ class Search(NamedTuple):
         config = replace(self.config, seeds=members, seed=tuning.tuning_seed, eval_every=0)
         return with_values(config, shape)
 
+    def saved(self) -> MethodRecord:
+        config, space = named(self.config), spaces.space_as_json(self.space)
+        counts = self.first, self.trials, self.batch
+        return MethodRecord(self.name, config, space, *counts, identities_of(self.config))
+
+    @classmethod
+    def restored(cls, stored: MethodRecord, changes: Mapping[str, Any]) -> Self:
+        """`changes` has the env, algo and network to build, and what else is to differ."""
+        config = Config.from_flat({**stored.config, **changes})
+        space = stored.space and spaces.read_space(stored.space, declared_options(config.algo))
+        return cls(stored.name, config, space, stored.first, stored.trials, stored.batch)
+
 
 class Design(NamedTuple):
     tuning: Tuning
@@ -61,14 +74,14 @@ def design(
     if both := [name for name in space or () if name in fixed]:
         raise UsageError(f"{both[0]} is given a value, and is also in the space: leave one out.")
     configs = [for_method(config, algo) for algo in algos]
-    bases = [check(each) for each in configs]
+    bases = [Job(each, quiet=True).check() for each in configs]
     notes, steps = [], max(base.plan.steps for base in bases)
     if any(base.plan.steps != steps for base in bases):
         notes.append(f"The methods' default lengths differ, so all train for {steps:,} steps.")
     tuning = replace(tuning, metric=_metric(tuning, bases[0].spec))
     names = [algo_name(algo).rpartition(":")[2] for algo in algos]
     searches = []
-    for name, own, base in zip(folder_names(names, [TRIALS_FOLDER]), configs, bases, strict=True):
+    for name, own, base in zip(method_folders(names), configs, bases, strict=True):
         own = migrations.upgraded_config(own)
         own = replace(own, settings=base.plan.settings, steps=steps, out=None)
         search = _search(name, own, base, space, fixed, tuning)
@@ -87,6 +100,11 @@ def design(
             "Every hyperparameter of the default space is given a value: give a space."
         )
     return Design(tuning, searches, notes)
+
+
+def named(config: Config) -> Json:
+    """The config's keys, with its env, algo and network as names."""
+    return config.flat() | {kind: source_name(kind, getattr(config, kind)) for kind in SOURCES}
 
 
 def _search(
@@ -118,7 +136,7 @@ def _search(
 
 def _checked_at(name: str, config: Config, point: Values) -> Checked:
     try:
-        return check(config)
+        return Job(config, quiet=True).check()
     except UsageError as error:
         raise UsageError(f"For {name} with {point_text(point)}: {error}") from error
 

@@ -1,29 +1,84 @@
-"""`tune`, and resuming a study."""
+"""`tune`, resuming a study, and what both return."""
 
 from __future__ import annotations
 
-import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from cora_envs.errors import UsageError, warn
 from cora_envs.identity import identity_of
 from cora_jax.config.methods import declared_options
-from cora_jax.config.request import AlgoSource, Config, algo_name
-from cora_jax.run import train as one_run
-from cora_jax.run.planning import plan_run
+from cora_jax.config.plan import in_one_spelling
+from cora_jax.config.request import ADJUSTABLE, AlgoSource, Config, algo_name
+from cora_jax.policies.sources import stored_source
+from cora_jax.run.claim import Claim, identities_of
+from cora_jax.run.job import Job
 from cora_jax.run.progress import Display
+from cora_jax.store.files import validated
 from cora_jax.store.folder import RunFolder
-from cora_jax.studies.grid import for_method, options_of_any, point_text, with_values
-from cora_jax.studies.parent import Parent, child, sources_for, working_in
-from cora_jax.studies.tuning import record
-from cora_jax.studies.tuning.design import TRIALS_FOLDER, Design, design
+from cora_jax.store.metrics_csv import Columns, joined
+from cora_jax.store.studies import StudyRecord, best, read_study, rows, write_study
+from cora_jax.studies.grid import for_method, given_to, options_of_any, point_text, with_values
+from cora_jax.studies.sweep import Sweep
+from cora_jax.studies.tuning.design import Design, Search, design, named
 from cora_jax.studies.tuning.request import Tuning, seeds_text
-from cora_jax.studies.tuning.result import Study, rule_text
-from cora_jax.studies.tuning.space import read_space
-from cora_jax.studies.tuning.trials import best, rows
+from cora_jax.studies.tuning.space import Values, read_space, space_as_json
+
+if TYPE_CHECKING:
+    from cora_jax.report.tables import Table
+
+_FREE = tuple(name for name in ADJUSTABLE if name != "steps")
+"""What may change when a study is resumed."""
+
+
+class Study(Sweep):
+    """The winners' runs on fresh seeds, and the trials that picked them."""
+
+    __slots__ = ()
+
+    @property
+    def winners(self) -> dict[str, Values]:
+        """For each method, its winner's values of all that was searched."""
+        return {each["folder"]: each["winner"]["values"] for each in self.summary["runs"]}
+
+    @property
+    def trials(self) -> Columns:
+        """A row for each trial of each method. `score` is NaN where the trial went NaN."""
+        table = joined(
+            [{"method": each["folder"], **trial} for trial in each["trials"]]
+            for each in self.summary["runs"]
+        )
+        return table | {"score": table["score"].astype(float)}
+
+    def table(self) -> Table:
+        from cora_jax.report.metrics import metric_text
+        from cora_jax.report.statistics import score_interval
+        from cora_jax.report.tables import Table, interval_text
+
+        tuning, lines = Tuning(**self.summary["tuning"]), []
+        metric = tuning.metric or ""
+        for each in self.summary["runs"]:
+            fresh = [x[metric] for x in each["summary"]["seeds"] if x.get(metric) is not None]
+            failed = sum(trial["score"] is None for trial in each["trials"])
+            lost, winner = len(each["summary"]["seeds"]) - len(fresh), each["winner"]
+            lines.append(
+                [
+                    each["folder"],
+                    f"{len(each['trials'])}{f' ({failed} NaN)' if failed else ''}",
+                    f"{winner['score']:.4g}",
+                    interval_text(score_interval(fresh, metric))
+                    + (f" (+{lost} NaN)" if lost else ""),
+                    f"trial {winner['trial']}: {point_text(winner['values'])}",
+                ]
+            )
+        config = self.summary["runs"][0]["summary"]["config"]
+        reported = seeds_text(range(config["seed"], config["seed"] + config["seeds"]))
+        header = ["method", "trials", "tuning score", f"final, on {reported}", "winner"]
+        title = f"Tuned on {config['env']}: {metric_text(metric)} [95% interval]"
+        note = f"{_rule_text(tuning)} That score is biased by the choice: report the fresh seeds."
+        return Table(title, header, lines, note)
 
 
 def tune(
@@ -67,41 +122,35 @@ def tune(
     tuning.require_fresh_seeds(config)
     algos = _methods(config, algos)
     options_of_any(config, algos)
-    drafts = [plan_run(for_method(config, algo)).plan for algo in algos]
+    drafts = [Job(for_method(config, algo)).plan for algo in algos]
     options = {name: x for algo in algos for name, x in declared_options(algo).items()}
     searched = None if space is None else read_space(space, options)
-    request = record.request_of(config, algos, searched, tuning)
-    parent = Parent("study", config, drafts[0], repr(request), resume)
-    if parent.is_continued and parent.folder:
-        record.require_same_request(parent.folder, request)
-        shared = {
-            name: getattr(config, name) for name in ("env", "env_options", "network", *record.FREE)
-        }
-        stored = record.read_design(parent.folder, [shared | {"algo": algo} for algo in algos])
-        with working_in(parent.folder):
-            return _carry_out(parent.folder, stored, quiet)
+    request = {k: x for k, x in in_one_spelling(named(config)).items() if k not in _FREE}
+    request |= {"algo": list(map(algo_name, algos)), "space": searched and space_as_json(searched)}
+    request |= asdict(tuning)
+    claim = Claim.find("study", config.out, resume, drafts[0], repr(request))
+    if claim.continues:
+        record = read_study(claim.folder)
+        defaults = named(Config()) | asdict(Tuning())  # For the keys that are newer than the study.
+        claim.require_same({name: defaults.get(name) for name in request} | record.request, request)
+        shared = {name: getattr(config, name) for name in ("env", "env_options", "network", *_FREE)}
+        return _continue(claim, record, [shared | {"algo": algo} for algo in algos], quiet)
 
     designed = design(config, algos, searched, tuning)
-    if parent.folder:
+    if not claim.needs_number:
         for search in designed.searches:
-            child(parent.folder, search.name).require_unused()
-        if (earlier := parent.folder.path / TRIALS_FOLDER).exists():
-            raise UsageError(f"{earlier} would be overwritten: choose another folder.")
-    from cora_jax.devices import hosts
+            claim.folder.child(search.name).require_unused()
+        if claim.folder.trials.exists():
+            raise UsageError(f"{claim.folder.trials} would be overwritten: choose another folder.")
 
-    folder = parent.made()
-    with working_in(folder):
-        if hosts.is_leader():
-            folder.require_unused()
-            record.write_study(folder, request, designed)
-            for note in designed.notes:
-                warn(note)
-        try:
-            return _carry_out(folder, designed, quiet)
-        except Exception:
-            if hosts.is_leader():
-                _abandon_if_untrained(folder)
-            raise
+    def create(folder: RunFolder) -> None:
+        methods = [search.saved() for search in designed.searches]
+        write_study(folder, StudyRecord(request, asdict(designed.tuning), methods))
+        for note in designed.notes:
+            warn(note)
+
+    with claim.held(create) as folder:
+        return _carry_out(folder, designed, quiet)
 
 
 def resume_study(
@@ -116,13 +165,25 @@ def resume_study(
         raise UsageError(
             "A study's trials all have one length. To train a winner for longer, resume its folder."
         )
-    configs = record.stored_configs(folder)
+    record = read_study(folder)
     shared = {name: value for name, value in changes.items() if value is not None}
-    varied = ["algo"] if len(configs) > 1 else []
-    own = [shared | sources_for(config, sources, varied, trust_code) for config in configs]
-    stored = record.read_design(folder, own)
-    with working_in(folder):
-        return _carry_out(folder, stored, quiet)
+    varied, own = ["algo"] if len(record.methods) > 1 else [], []
+    for names in (method.config for method in record.methods):
+        given: dict[Any, Any] = given_to(names, sources, varied)
+        own.append(shared | {k: stored_source(k, names[k], given[k], trust_code) for k in given})
+    return _continue(Claim(folder), record, own, quiet)
+
+
+def _continue(
+    claim: Claim, record: StudyRecord, changes: Sequence[Mapping[str, Any]], quiet: bool
+) -> Study:
+    """`changes` has, for each method, its sources to build and what else is to differ."""
+    tuning, searches = validated(claim.folder.study, Tuning, record.tuning), []
+    for method, own in zip(record.methods, changes, strict=True):
+        searches.append(search := Search.restored(method, own))
+        claim.require_same_objects(method.identities, identities_of(search.config))
+    with claim.held() as folder:
+        return _carry_out(folder, Design(tuning, searches, []), quiet)
 
 
 def _methods(config: Config, algos: Sequence[AlgoSource] | None) -> list[AlgoSource]:
@@ -144,11 +205,11 @@ def _carry_out(folder: RunFolder, designed: Design, quiet: bool) -> Study:
     from cora_jax.studies.tuning.batches import run_trials
 
     tuning, display = designed.tuning, Display(quiet or not hosts.is_leader())
-    display.say(f"Tuning into {folder.path}. {rule_text(tuning)}")
+    display.say(f"Tuning into {folder.path}. {_rule_text(tuning)}")
     entries, runs, failed = [], [], []
     for search in designed.searches:
         display.say(f"{search.name} searches {', '.join(search.space) or 'nothing'}.")
-        trials = run_trials(search, tuning, folder.path / TRIALS_FOLDER / search.name, quiet)
+        trials = run_trials(search, tuning, folder, quiet)
         if not (winner := best(trials, tuning.minimize)):
             failed.append(search.name)
             continue
@@ -157,21 +218,25 @@ def _carry_out(folder: RunFolder, designed: Design, quiet: bool) -> Study:
         display.say(
             f"Trial {winner.number} wins, and trains on {fresh}: {point_text(winner.values)}"
         )
-        runs.append(one_run.train(config, resume=True, quiet=quiet))
+        job = Job(config, quiet)
+        job.claim(config.out, resume=True)
+        runs.append(job.run())
         won = {"trial": winner.number, "score": winner.score, "values": winner.values}
         entry = {"folder": search.name, "point": {"algo": algo_name(config.algo)}, "winner": won}
         entries.append(entry | {"trials": rows(trials, tuning.minimize)})
     if failed:
         raise UsageError(
             f"No trial of {' or '.join(failed)} has a score: all went NaN, or finished no episode. "
-            f"Their curves are in {folder.path / TRIALS_FOLDER}."
+            f"Their curves are in {folder.trials}."
         )
     return Study.of(folder, entries, runs, tuning=asdict(tuning))
 
 
-def _abandon_if_untrained(folder: RunFolder) -> None:
-    """So that a corrected command can use the same folder."""
-    trials = folder.path / TRIALS_FOLDER
-    if not any(trials.rglob("metrics.csv")):
-        shutil.rmtree(trials, ignore_errors=True)
-        folder.study.unlink()
+def _rule_text(tuning: Tuning) -> str:
+    """The score that picks a winner, in a sentence."""
+    measure = "final greedy" if tuning.score == "final" else "mean training"
+    ties = "" if tuning.metric == "episode_return" else ", and then the highest return"
+    return (
+        f"The winner has the {'lowest' if tuning.minimize else 'highest'} {measure} "
+        f"{tuning.metric} on {seeds_text(tuning.seeds)}{ties}."
+    )
