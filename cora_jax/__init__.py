@@ -25,8 +25,7 @@ if TYPE_CHECKING:
     from cora_jax.policies.playing import evaluate, render
     from cora_jax.policies.saved_policy import load_policy
     from cora_jax.report.publish import compare
-    from cora_jax.run.callback import Progress
-    from cora_jax.run.result import Run
+    from cora_jax.run.result import Progress, Run
     from cora_jax.studies.train import resume, train
     from cora_jax.studies.tuning.tune import tune
 
@@ -59,7 +58,7 @@ __all__ = [
 
 _HOMES = dict.fromkeys(__all__, "core") | {
     "Config": "config.request",
-    "Progress": "run.callback",
+    "Progress": "run.result",
     "Run": "run.result",
     "compare": "report.publish",
     "evaluate": "policies.playing",

@@ -14,9 +14,9 @@ from cora_jax.config.methods import METHODS as METHODS_BY_NAME
 from cora_jax.config.plan import Plan
 from cora_jax.config.resolve import resolve
 from cora_jax.devices.hosts import start_jax
+from cora_jax.run.process import read_clocks
+from cora_jax.run.programs import Programs
 from cora_jax.run.progress import Display
-from cora_jax.run.stopwatch import read_clocks
-from cora_jax.run.training import Training
 from experiments.benchmarks.programs import Bench
 from experiments.common.records import file_stem, write_record
 from experiments.common.replay_report import COST, METHODS, ROBOTS, TIMES, publish
@@ -43,7 +43,7 @@ def time_in_turn(task: str, rounds: int = ROUNDS) -> dict[str, float]:
     with contextlib.ExitStack() as stack:
         benches = {}
         for method, plan in plans.items():
-            training = Training(plan, make(task), METHODS_BY_NAME[method], Display(True))
+            training = Programs(plan, make(task), METHODS_BY_NAME[method], Display(True))
             stack.callback(training.close)
             benches[method] = bench = Bench(training.trainer, SEEDS, training.placement)
             bench.warm_up(max(1, BRIDGED_WARM_UP // plan.update_steps) if training.bridged else 1)

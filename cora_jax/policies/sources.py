@@ -87,14 +87,14 @@ def build_as_released(
     source: EnvSource, options: Mapping[str, object], folder: RunFolder, plan: Plan
 ) -> Env | HostEnv:
     """Build a run's task as the release that began the run would read it."""
-    earlier = migrations.adapter_options(folder.read_release(), plan.env)
+    earlier = migrations.adapter_options(folder.read_facts().release, plan.env)
     named = earlier.named if isinstance(source, str) else {}
     return build(source, {**named, **options}, earlier.jaxmarl, earlier.gym)
 
 
 def _free_fields(folder: RunFolder, plan: Plan, env: Env | HostEnv) -> set[str]:
     """The fields of the spec that the run's networks do not depend on."""
-    free = {"optimum", "metrics", *migrations.unrecorded_spec_fields(folder.read_spec_fields())}
+    free = {"optimum", "metrics", *migrations.unrecorded_spec_fields(folder.read_facts().spec)}
     if description_of(env):  # An adapter may find these by trial.
         free |= {"max_steps", "has_wins"}
     if not plan.settings.entity_size:
@@ -111,6 +111,6 @@ def _brief(value: object) -> str:
 
 def _warn_of_other_versions(folder: RunFolder, env: Env | HostEnv) -> None:
     now = versions_of(env)
-    for name, then in folder.read_versions().items():
+    for name, then in folder.read_facts().versions.items():
         if now.get(name, then) != then:
             warn(f"The run began on {name} {then}, but this is {now[name]}: results may differ.")

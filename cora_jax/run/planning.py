@@ -43,7 +43,7 @@ def _inherited(config: Config) -> dict[str, SettingValue]:
     if not config.init_from:
         return {}
     # A run that has begun has those settings itself, and outlives the folder that it began from.
-    has_begun = config.out and RunFolder(Path(config.out).expanduser()).holds_run
+    has_begun = config.out and RunFolder(Path(config.out).expanduser()).kind == "run"
     folder = (
         RunFolder.repaired(config.out or "") if has_begun else RunFolder.existing(config.init_from)
     )

@@ -12,8 +12,8 @@ from cora_envs.errors import UsageError
 from cora_jax import resume, train
 from cora_jax.config.resolve import resolve
 from cora_jax.devices import hosts
-from cora_jax.run.slurm import job_stamp
-from cora_jax.run.train import _start_jax
+from cora_jax.run.claim import default_path
+from cora_jax.run.job import Job
 from tests.tiny import (
     ROOT,
     UPDATE,
@@ -89,7 +89,9 @@ def test_a_requeued_job_finds_its_folder_without_being_told(unbroken, tmp_path, 
     monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
     assert train(config) == first
     assert train(tiny(unbroken)).summary["seeds"] == scores(unbroken)
-    assert job_stamp(resolve(config).plan) != job_stamp(resolve(tiny(None, seed=5)).plan)
+    assert default_path("run", resolve(config).plan) != default_path(
+        "run", resolve(tiny(None, seed=5)).plan
+    )
 
 
 @pytest.mark.parametrize(
@@ -119,6 +121,6 @@ def test_hosts_compare_the_whole_of_a_long_config(tmp_path, monkeypatch):
     leaders, others = (
         resolve(tiny(tmp_path, label="x" * 3_000, actor_lr=rate)).plan for rate in (0.1, 0.2)
     )
-    _start_jax(leaders, quiet=True)
+    assert Job(leaders, plan=leaders).display
     with pytest.raises(UsageError, match="different configs"):
-        _start_jax(others, quiet=True)
+        assert Job(others, plan=others).display

@@ -9,11 +9,11 @@ import pytest
 from cora_envs.errors import UsageError
 from cora_jax import Config
 from cora_jax.credit import Option
+from cora_jax.store.studies import Trial, best, ranks
 from cora_jax.studies.tuning.design import design
 from cora_jax.studies.tuning.request import Tuning
 from cora_jax.studies.tuning.sampler import propose
 from cora_jax.studies.tuning.space import DEFAULT_SPACE, Range, read_space, space_as_json
-from cora_jax.studies.tuning.trials import Trial, best, ranks
 from tests.tiny import ROOT
 
 OWN = "examples.own_rule:by_surprise"

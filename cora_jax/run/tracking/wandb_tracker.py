@@ -80,8 +80,8 @@ class WandbTracker:
         plan, member, wandb = self._plan, self._plan.members[index], self._wandb
         return wandb.init(
             project=wandb.setup().settings.project or "cora-jax",
-            id=f"{self._folder.read_id()}-{index}",
-            group=f"{self._folder.path.resolve().name[:100]}-{self._folder.read_id()}",
+            id=f"{self._folder.read_facts().id}-{index}",
+            group=f"{self._folder.path.resolve().name[:100]}-{self._folder.read_facts().id}",
             name=f"{plan.label or plan.algo} {member.name}",
             config=plan.flat() | member.point | {"seed": member.seed},
             allow_val_change=True,

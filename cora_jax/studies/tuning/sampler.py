@@ -13,8 +13,8 @@ import numpy as np
 import optuna
 from optuna.distributions import CategoricalDistribution, FloatDistribution
 
+from cora_jax.store.studies import Trial, ranks
 from cora_jax.studies.tuning.space import Range, Space, Values, static_names
-from cora_jax.studies.tuning.trials import Trial, ranks
 
 _POINTS = 1_000
 """Values are rounded to about so many in a range, so that a config is easy to read."""

@@ -78,7 +78,7 @@ def test_a_maps_units_and_constants_are_jaxmarls(task):
 
 def test_the_trainer_and_the_tuned_game_load_no_jaxmarl():
     program = (
-        "import sys, cora_envs, cora_jax.run.training; cora_envs.make('smax');"
+        "import sys, cora_envs, cora_jax.run.update_loop; cora_envs.make('smax');"
         "print({'jaxmarl', 'brax', 'orbax', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
