@@ -88,11 +88,8 @@ class LocalGames:
         self.critic = LocalCritic(settings.hidden_size, layers, self.neighbourhood.is_partial)
 
     def init(self, key: Array) -> LocalState:
-        n, features, slots = (
-            self.spec.num_agents,
-            deviation_size(self.spec),
-            self.neighbourhood.slots,
-        )
+        n, slots = self.spec.num_agents, self.neighbourhood.slots
+        features = deviation_size(self.spec)
         weights = jnp.zeros((n, slots, features)) if self.neighbourhood.is_learnt else None
         graph = Graph(jnp.zeros((n, slots), jnp.int32), weights)
         inputs = jax.tree.map(lambda x: x[None].repeat(n, 0), self.encoder.example())
