@@ -22,7 +22,7 @@ def moved_policies(params: PolicyParams, old: Policy, new: Policy) -> PolicyPara
     if not old.encoder.entities or old.spec.obs_sizes == new.spec.obs_sizes:
         return params
     # Entity actors do not use the statistics of whole observations.
-    empty = jax.jit(lambda key: new.init(key).obs_moments)(jax.random.PRNGKey(0))
+    empty = new.encoder.init().flat
     members = len(params.obs_moments.mean)
     return params._replace(obs_moments=jax.tree.map(lambda x: np.stack([x] * members), empty))
 

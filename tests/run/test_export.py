@@ -32,7 +32,7 @@ def played(model, obs, masks):
     given = {
         each.name: np.zeros((obs.shape[1], *each.shape[1:]), "f4") for each in session.get_inputs()
     }
-    for given["obs"], given["action_mask"] in zip(obs, masks, strict=True):
+    for given["obs"], given["action_mask"] in zip(np.float32(obs), masks, strict=True):
         found = session.run(None, given)
         actions.append(found[0])
         if "memory" in given:
