@@ -8,12 +8,15 @@ from pathlib import Path
 
 from cora_envs.errors import UsageError, unknown_name
 from cora_jax.report.tables import Table
+from experiments.benchmarks.card import command as card
 from experiments.benchmarks.gpu import command as gpu
 
 NAMES = (
-    *("allocation", "headline", "training", "team_size", "update_parts", "marginalisation"),
-    *("preset_memory", "gpu", "start_up", "race", "mava", "bridges", "tuning"),
+    *("allocation", "headline", "training", "team_size", "update_parts"),
+    *("gpu", "start_up", "race", "mava", "bridges", "tuning"),
 )
+"""Those that run by default. `card` needs a GPU, and runs only by name."""
+WITH_FLAGS = {"gpu": gpu, "card": card}
 
 
 def tables_of(name: str, jaxmarl_script: Path | None, mava_python: Path | None) -> list[Table]:
@@ -35,33 +38,34 @@ def tables_of(name: str, jaxmarl_script: Path | None, mava_python: Path | None) 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks")
-    parser.add_argument("names", nargs="*", default=NAMES, help=f"default: {' '.join(NAMES)}")
+    parser.add_argument("names", nargs="*", default=NAMES, help=f"card, or {' '.join(NAMES)}")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
     parser.add_argument("--jaxmarl", type=Path, help="JaxMARL's baselines/MAPPO/mappo_rnn_smax.py")
     parser.add_argument("--mava", type=Path, help="the python of an environment that has Mava")
-    gpu_flags = gpu.add_flags(parser)
+    own_flags = {name: module.add_flags(parser) for name, module in WITH_FLAGS.items()}
     arguments = parser.parse_args()
-    for name in set(arguments.names) - set(NAMES):
-        parser.error(str(unknown_name("benchmark", name, NAMES)))
+    for name in set(arguments.names) - {*NAMES, "card"}:
+        parser.error(str(unknown_name("benchmark", name, [*NAMES, "card"])))
     peers = {name: path for name in ("jaxmarl", "mava") if (path := getattr(arguments, name))}
     for path in peers.values():
         if not path.is_file():
             parser.error(f"{path} is not a file.")
-    for flag in gpu_flags:
-        if getattr(arguments, flag.dest) != flag.default and list(arguments.names) != ["gpu"]:
-            parser.error(f"--{flag.dest} goes only with the benchmark gpu.")
+    for name, actions in own_flags.items():
+        for flag in actions:
+            if getattr(arguments, flag.dest) != flag.default and list(arguments.names) != [name]:
+                parser.error(f"--{flag.dest} goes only with the benchmark {name}.")
     if len(arguments.names) > 1:
         flags = [f"--{name}={path}" for name, path in {"out": arguments.out, **peers}.items()]
         command = [sys.executable, "-m", "experiments.benchmarks", *flags]
         sys.exit(max([subprocess.call([*command, name]) != 0 for name in arguments.names]))
     faults: list[str] = []
-    if (name := arguments.names[0]) == "gpu":
+    if (name := arguments.names[0]) in WITH_FLAGS:
         try:
-            counts, faults = gpu.run(arguments)
+            table, faults = WITH_FLAGS[name].run(arguments)
         except UsageError as error:
             parser.error(str(error))
-        tables = [counts]
-        print(counts.markdown())
+        tables = [table]
+        print(table.markdown())
     else:
         tables = tables_of(name, arguments.jaxmarl, arguments.mava)
         for table in tables:

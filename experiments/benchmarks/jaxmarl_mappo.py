@@ -2,21 +2,23 @@
 
 import argparse
 import runpy
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import jax
+import yaml
 
 
 def load(script: Path, **changes: object) -> tuple[Callable[[jax.Array], object], dict[str, Any]]:
     """The script's `train(key)`, and its config."""
-    from omegaconf import OmegaConf  # Only the bench extra has it, and --help needs none.
-
+    for name in ("hydra", "omegaconf", "wandb"):  # Only its `main` and its logging use them.
+        sys.modules[name] = mock.MagicMock()
     defaults = script.with_name("config") / "mappo_homogenous_rnn_smax.yaml"
-    config: Any = OmegaConf.to_container(OmegaConf.load(defaults))
-    config |= changes
+    config: dict[str, Any] = yaml.safe_load(defaults.read_text("utf-8")) | changes
+    config["TOTAL_TIMESTEPS"] = float(config["TOTAL_TIMESTEPS"])  # PyYAML reads 1e7 as text.
     return runpy.run_path(str(script))["make_train"](config), config
 
 
@@ -24,8 +26,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("script", type=Path)
     parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--set", nargs="+", default=[], metavar="NAME=INTEGER")
     arguments = parser.parse_args()
-    train, config = load(arguments.script)
+    changes = {name: int(value) for name, value in (x.split("=") for x in arguments.set)}
+    train, config = load(arguments.script, **changes)
     with (arguments.out / "metrics.csv").open("w", buffering=1) as file:
         print("env_steps,win_rate", file=file)
 

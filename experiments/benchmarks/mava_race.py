@@ -3,12 +3,11 @@
 import re
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
 from cora_jax.report.tables import Table
-from experiments.benchmarks.race import Point, steps_a_second, watch
+from experiments.benchmarks.race import Point, empty_cache, steps_a_second, watch
 
 SCENARIO = "2s-8x8-2p-2f-coop"
 WINDOW = 102_400
@@ -62,10 +61,10 @@ def run(python: Path | None) -> list[Table]:
     rows = [row("Mava's ff_mappo.py", theirs)]
     ours = [*_OURS, f"--steps={_MOST_STEPS}", f"--log-every={WINDOW}"]
     for seed in range(3):
-        with tempfile.TemporaryDirectory() as cache:
+        with empty_cache() as cache:
             points = watch([*ours, f"--seed={seed}"], at_goal, cache, "episode_return")
         rows.append(row(f"our mappo, seed {seed}", points))
-    with tempfile.TemporaryDirectory() as cache:
+    with empty_cache() as cache:
         points = watch([*ours, *_LIKE_MAVA], lambda x: len(x) > 7, cache, "episode_return")
     rows.append(row("our mappo with its network, batch and epochs", points))
     header = ["trainer", "steps/s", f"seconds to Mava's final return of {goal:.2f}", "steps"]

@@ -3,6 +3,7 @@
 import statistics
 import time
 from collections.abc import Sequence
+from typing import Literal
 
 from cora_envs import make
 from cora_envs.batch import open_batch
@@ -15,10 +16,10 @@ from cora_jax.devices.placement import Placement
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.settings import SettingValue
 
+Preset = Literal["paper", "gpu"] | None
 
-def trainer_for(
-    task: str, algo: str, preset: str | None = None, **changes: SettingValue
-) -> Trainer:
+
+def trainer_for(task: str, algo: str, preset: Preset = None, **changes: SettingValue) -> Trainer:
     """A trainer with the defaults of the task and the method, and these changed settings.
 
     Options may follow the task's name, as in "teams/fleet agents=256".

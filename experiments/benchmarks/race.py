@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ GOAL = 0.9
 WINDOW = 16_384
 """The steps over which a win rate is taken: one of JaxMARL's updates."""
 _OURS = [sys.executable, "-m", "cora_jax", "train", "--env", "smax/2s3z"]
-_LIKE_JAXMARL = (
+LIKE_JAXMARL = (
     *("--algo=mappo", "--recurrent", "--hidden-size=128", "--num-envs=128"),
     *("--rollout-steps=128", "--epochs=4", "--minibatches=4"),
 )
@@ -32,13 +32,16 @@ class Point(NamedTuple):
 
 
 def watch(
-    command: list[str], enough: Callable[[list[Point]], bool], cache: str, column: str = "win_rate"
+    command: list[str],
+    enough: Callable[[list[Point]], bool],
+    variables: Mapping[str, str],
+    column: str = "win_rate",
 ) -> list[Point]:
     """Run a command that takes `--out` and writes metrics.csv there, until it has done enough."""
     points: list[Point] = []
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
-        variables, start = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}, time.monotonic()
-        process = subprocess.Popen([*command, "--out", folder], env=variables, stderr=log)
+        command, start = [*command, "--out", folder], time.monotonic()
+        process = subprocess.Popen(command, env={**os.environ, **variables}, stdout=log, stderr=log)
         try:
             while not enough(points):
                 if process.poll() is not None:
@@ -47,9 +50,10 @@ def watch(
                 time.sleep(0.1)
                 with contextlib.suppress(FileNotFoundError):
                     lines = Path(folder, "metrics.csv").read_text().split("\n")[:-1]
+                    seconds = time.monotonic() - start
                     for row in list(csv.DictReader(lines))[len(points) :]:
                         steps, score = int(row["env_steps"]), float(row[column] or 0)
-                        points.append(Point(time.monotonic() - start, steps, score))
+                        points.append(Point(seconds, steps, score))
         finally:
             process.kill()
             process.wait()
@@ -61,8 +65,16 @@ def _at_goal(points: list[Point]) -> bool:
 
 
 def steps_a_second(points: list[Point]) -> float:
-    """From the first point on, so without the start."""
-    return (points[-1].steps - points[0].steps) / (points[-1].seconds - points[0].seconds)
+    """From the first look that found any row, so without the start."""
+    first = max(point for point in points if point.seconds == points[0].seconds)
+    return (points[-1].steps - first.steps) / (points[-1].seconds - first.seconds)
+
+
+@contextlib.contextmanager
+def empty_cache() -> Iterator[dict[str, str]]:
+    """The variables that give a command a compilation cache of its own."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield {"JAX_COMPILATION_CACHE_DIR": folder}
 
 
 def _row(name: str, points: list[Point], raced: bool = True) -> list[str]:
@@ -74,7 +86,7 @@ def _row(name: str, points: list[Point], raced: bool = True) -> list[str]:
 def start_up() -> list[Table]:
     """Times the headline command's first update, with an empty cache and then a full one."""
     command = [*_OURS, "--seeds", "8", "--log-every", "1"]
-    with tempfile.TemporaryDirectory() as cache:
+    with empty_cache() as cache:
         row = [f"{watch(command, bool, cache)[0].seconds:.0f}" for _ in range(2)]
     return [Table("Seconds to the headline command's first update", ["cold", "cached"], [row])]
 
@@ -88,10 +100,10 @@ def run(jaxmarl_script: Path | None) -> list[Table]:
         races["JaxMARL's mappo_rnn_smax.py"] = peer
     rows = []
     for name, command in races.items():
-        with tempfile.TemporaryDirectory() as cache:
+        with empty_cache() as cache:
             rows.append(_row(name, watch(command, _at_goal, cache)))
-    with tempfile.TemporaryDirectory() as cache:
-        points = watch([*ours, *_LIKE_JAXMARL], lambda points: len(points) > 4, cache)
+    with empty_cache() as cache:
+        points = watch([*ours, *LIKE_JAXMARL], lambda points: len(points) > 4, cache)
     rows.append(_row("our mappo with its network, batch and epochs", points, raced=False))
     header = ["trainer", "steps/s", f"seconds to {GOAL:.0%}", "steps"]
     return [Table("One seed on 2s3z, cold start included", header, rows)]

@@ -7,7 +7,7 @@ from cora_envs.errors import unknown_name
 from cora_jax.config.request import SETTING_TYPES
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.settings import SettingValue
-from experiments.benchmarks.programs import trainer_for
+from experiments.benchmarks.programs import Preset, trainer_for
 
 
 class Case(NamedTuple):
@@ -16,7 +16,7 @@ class Case(NamedTuple):
     task: str
     algo: str = "cora"
     changes: tuple[tuple[str, SettingValue], ...] = ()
-    preset: str | None = None
+    preset: Preset = None
 
     @property
     def name(self) -> str:
