@@ -104,7 +104,7 @@ def report_task(task: str, options: Mapping[str, str], episodes: int | None) -> 
             samples = episodes_of(task, env.spec, rule, episodes or SUMO_EPISODES)
             print_measures(f"{task}, {name}", samples)
     elif isinstance(env, HostEnv):
-        raise UsageError(f"{task} has no yardsticks. Use experiments.random_policy.")
+        raise UsageError(f"{task} has no yardsticks. `cora check` gives random play's return.")
     else:
         for name, policy in policies_of(task).items():
             returns = returns_of(env, policy, episodes or EPISODES)

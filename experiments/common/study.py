@@ -1,20 +1,16 @@
 """What the studies share: their flags, resumable runs, and the closing comparison."""
 
 import argparse
-import io
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
-from cora_envs.errors import SimulatorError, UsageError, warn
+from cora_envs.errors import SimulatorError, UsageError
 from cora_jax import Config, train
 from cora_jax.report.publish import compare, report_comparison
 from cora_jax.run.result import Run
-from cora_jax.store.files import write_atomically
 
 ConfigValue = Any
 """The value of any field of `Config`, which checks it."""
@@ -63,27 +59,6 @@ class Study:
             "out": self.out / task.replace("/", "-") / method.replace(" ", "-"),
         }
         return train(Config(**values | changes), resume=True)
-
-    def run_all(self, **changes: ConfigValue) -> None:
-        """Trains every method on every task. A task that cannot run here is named and skipped."""
-        for task in self.tasks:
-            try:
-                for method in self.methods:
-                    self.run(task, method, **changes)
-            except (UsageError, SimulatorError) as error:
-                warn(f"Skipping {task}: {error}")
-
-    def cached(self, name: str, compute: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Returns `compute(seeds)`, from the study's folder if that holds the result already."""
-        seeds = self.seed + np.arange(self.seeds)
-        path = self.out / f"{name}-seeds-{seeds[0]}-{seeds[-1]}.npy".replace("/", "-")
-        if not path.exists():
-            content = io.BytesIO()
-            np.save(content, compute(seeds))
-            self.out.mkdir(parents=True, exist_ok=True)
-            write_atomically(path, content.getvalue())
-        result: np.ndarray = np.load(path)
-        return result
 
     def report(self, baseline: str | None = None) -> None:
         """Does what `cora compare` does on the study's folder."""

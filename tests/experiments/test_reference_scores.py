@@ -37,5 +37,5 @@ def test_a_run_below_the_default_length_is_marked_as_short():
 def test_a_setting_that_a_record_lacks_or_changes_is_stale():
     assert not stale_settings({"clip": 0.2}, {"clip": 0.2, "muon": False})
     assert stale_settings({"clip": 0.3}, {"clip": 0.2}) == ["clip"]
-    assert stale_settings({}, {"clip": 0.2}) == ["clip"]
+    assert stale_settings({}, {"clip": 0.3}) == ["clip"]
     assert stale_settings({}, {"muon": True}) == ["muon"]
