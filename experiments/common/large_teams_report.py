@@ -21,8 +21,7 @@ _SCORES = ["Task", "Agents", "Steps", *(f"`{method}`" for method in COMPARED)]
 _GAINS = ["Task", "Agents", "Final, over MAPPO", "Area, over MAPPO", "Final, over `ippo`"]
 _GAINS += ["Area, over `ippo`"]
 _COSTS = ["Task", "Agents", "Share of MAPPO's steps", "Share of MAPPO's CPU time"]
-_CONTROLS = ["Task", "`neighbour-sum`", "`plain-effects`", "`cora`", "The core's gain"]
-_LEARNT = ["Task", "Neighbours named", "Neighbours learnt", "MAPPO", "`ippo`"]
+_CONTROLS = ["Task", "`neighbour-sum`", "`plain-effects`", "The core's gain", "Neighbours learnt"]
 
 
 def record_path(task: str, method: str) -> Path:
@@ -94,8 +93,7 @@ def page_text(page: str, tasks: list[Task]) -> str:
     page = with_rows(page, _GAINS, [_gain_row(task) for task in tasks])
     page = with_rows(page, _COSTS, [_cost_row(task) for task in tasks if task.is_ours])
     controlled = [t for t in tasks if {"neighbour-sum", "plain-effects"} <= set(t.records)]
-    page = with_rows(page, _CONTROLS, [_control_row(task) for task in controlled])
-    return with_rows(page, _LEARNT, [row for task in tasks if (row := _learnt_row(task))])
+    return with_rows(page, _CONTROLS, [_control_row(task) for task in controlled])
 
 
 def write_report() -> None:
@@ -119,8 +117,12 @@ def _gain(ours: np.ndarray, theirs: np.ndarray) -> str:
     return f"{_text(gain, '+')} {'▲' if gain.value > 0 else '▼'}"
 
 
+def _score(record: Record) -> str:
+    return _text(mean_interval(finals(record)))
+
+
 def _score_row(task: Task) -> list[str]:
-    scores = [_text(mean_interval(finals(task.records[method]))) for method in COMPARED]
+    scores = [_score(task.records[method]) for method in COMPARED]
     return [task.name, str(task.agents), f"{task.records['cora']['env_steps']:,}", *scores]
 
 
@@ -137,17 +139,10 @@ def _cost_row(task: Task) -> list[str]:
 
 
 def _control_row(task: Task) -> list[str]:
-    scores = [finals(task.records[m]) for m in ("neighbour-sum", "plain-effects", "cora")]
-    texts = [_text(mean_interval(each)) for each in scores]
-    return [task.name, *texts, _gain(scores[2], scores[1])]
-
-
-def _learnt_row(task: Task) -> list[str] | None:
-    path = record_path(f"{task.records['cora']['task']} neighbours=false", "cora")
-    if not path.exists():
-        return None
-    records = task.records["cora"], json.loads(path.read_text()), task.mappo, task.records["ippo"]
-    return [task.name, *(_text(mean_interval(finals(record))) for record in records)]
+    summed, plain, cora = (task.records[m] for m in ("neighbour-sum", "plain-effects", "cora"))
+    path = record_path(f"{cora['task']} neighbours=false", "cora")
+    learnt = _score(json.loads(path.read_text())) if path.exists() else "not run"
+    return [task.name, _score(summed), _score(plain), _gain(finals(cora), finals(plain)), learnt]
 
 
 def _figure(tasks: list[Task]) -> Figure:
