@@ -39,15 +39,9 @@ def add_compare_flags(parser: argparse.ArgumentParser) -> None:
 
 def _compare(arguments: argparse.Namespace) -> None:
     """Compare runs, also Mava's and BenchMARL's: figures and tables for a paper."""
-    from cora_jax.report.publish import Output, compare, report_comparison
+    from cora_jax.report.comparison_tables import show_comparison
+    from cora_jax.report.publish import compare
 
-    output = Output.checked(arguments.out, arguments.format, arguments.width, arguments.against)
-    comparison = compare(
-        arguments.folders,
-        baseline=arguments.baseline,
-        metric=arguments.metric,
-        better=arguments.better,
-        against=arguments.against,
-        same_task=dict(arguments.same_task),
-    )
-    report_comparison(comparison, output)
+    names = ("out", "baseline", "metric", "better", "against", "format", "width")
+    options = {name: getattr(arguments, name) for name in names}
+    show_comparison(compare(arguments.folders, same_task=dict(arguments.same_task), **options))

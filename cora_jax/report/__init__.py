@@ -1,1 +1,1 @@
-"""Reads run folders, and makes statistics, tables, plots and videos of them."""
+"""Results are loaded into one frame, of which statistics, tables and figures are made."""

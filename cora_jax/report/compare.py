@@ -1,24 +1,26 @@
 """Methods side by side: on each task, against a baseline, and over all tasks."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
+import pandas as pd
 
-from cora_envs.errors import UsageError, warn
+from cora_envs.common.metrics import PREFIX
+from cora_envs.errors import UsageError, unknown_name, warn
 from cora_jax.report import statistics
-from cora_jax.report.baselines import chosen_baseline, counterpart
-from cora_jax.report.metrics import Better, chosen_direction, chosen_metrics, metric_text
-from cora_jax.report.remarks import Remarks
-from cora_jax.report.results import load_results
-from cora_jax.report.series import Series, by_task, lengths_differ, notes_of
+from cora_jax.report.frame import Remarks, by_method, lengths_differ, notes_of, with_metric
+from cora_jax.report.load import load_seeds
 from cora_jax.report.statistics import Estimate
-from cora_jax.report.swept import chosen_axis
-from cora_jax.report.tables import Table, gain_text, interval_text
+from cora_jax.report.sweeps import chosen_axis
+from cora_jax.report.tables import Table, gain_text, interval_text, listed, metric_text
+from cora_jax.store.metrics_csv import SCORES
 
 _MOST_PRINTED = 24
+
+Row = Any
+"""One of the `itertuples` of a frame `by_method`."""
 
 
 class TaskRow(NamedTuple):
@@ -55,32 +57,38 @@ class OverallRow(NamedTuple):
     final_improvement: Estimate | None
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
     """What `compare` returns. It prints as a short table of the final scores."""
 
-    results: list[Series]
-    baseline: str
-    metrics: dict[str, str]
-    """The metric of each task."""
     rows: list[TaskRow]
+    overall: list[OverallRow]
+    omissions: list[str]
+    """A sentence for each run or seed that was found but does not count."""
+    notes: list[str]
+    """Sentences on what does not match, and on tuning trials that were passed over."""
+    seeds: pd.DataFrame
+    """The frame of the seeds that count."""
+    methods: pd.DataFrame
+    """The same `by_method`, in the order of `rows`, with `area`, `is_baseline` and `counterpart`:
+    the index of the row that its gains are measured against."""
+    baseline: str
     shared_tasks: list[str]
     """The tasks that every method ran: those behind `overall`."""
-    overall: list[OverallRow]
-    omissions: list[str] = field(default_factory=list)
-    """A sentence for each run or seed that was found but does not count."""
-    notes: list[str] = field(default_factory=list)
-    """Sentences on what does not match, and on tuning trials that were passed over."""
-    baselines: dict[tuple[str, str], str] = field(default_factory=dict)
-    """For a task and a method, the method that its gains are measured against."""
-    better: Better | None = "higher"
-    """None for an environment's own metric, unless the caller said."""
-    against: str | None = None
+    better: str | None
+    """`higher` or `lower`; None for an environment's own metric, unless the caller said."""
+    against: str | None
     """The swept number that a figure shows the scores against."""
-    absent: list[str] = field(default_factory=list)
+    absent: list[str]
     """The methods on tasks that have no score at all, each with the reason."""
-    files: list[Path] = field(default_factory=list)
+    files: list[Path]
     """The marl-eval files that were read."""
+    written: Sequence[Path] = ()
+
+    @property
+    def metrics(self) -> dict[str, str]:
+        """The metric of each task."""
+        return {row.task: row.metric for row in self.rows}
 
     def __repr__(self) -> str:
         return self._summary().text()
@@ -97,7 +105,7 @@ class Comparison:
             ]
             for row in self.rows[:_MOST_PRINTED]
         ]
-        notes = [*notes_of(self.results)[:_MOST_PRINTED], *self.notes]
+        notes = [*notes_of(self.methods)[:_MOST_PRINTED], *self.notes]
         if self.better == "lower":
             notes.insert(0, "Lower is better.")
         if len(self.rows) > len(rows):
@@ -110,113 +118,154 @@ class Comparison:
 
 def comparison_of(
     paths: Iterable[Path | str],
-    baseline: str | None = None,
-    metric: str | None = None,
-    better: str | None = None,
-    against: str | None = None,
-    same_task: Mapping[str, str] | None = None,
+    baseline: str | None,
+    metric: str | None,
+    better: str | None,
+    against: str | None,
+    same_task: Mapping[str, str] | None,
 ) -> Comparison:
     """Compares the results in or under `paths`. `compare` describes the arguments."""
+    if better not in (None, "higher", "lower"):
+        raise UsageError(f"better must be higher or lower, not {better!r}.")
     remarks = Remarks()
-    results = load_results(paths, remarks, same_task)
-    metrics = chosen_metrics(metric, by_task(results), remarks)
-    results = _with_metric(results, metrics, remarks)
-    tasks = by_task(results)
-    metrics = {task: metrics[task] for task in tasks}
-    direction = chosen_direction(better, metrics)
-    baseline = chosen_baseline(baseline, results)
-    baselines = {
-        (series.task, series.method): other.method
-        for series in results
-        if (other := counterpart(series, tasks[series.task], baseline))
-    }
-    scores = {task: _scores(found, metrics[task]) for task, found in tasks.items()}
-    rows = [
-        _task_row(series, metrics[task], scores[task], baselines.get((task, series.method)))
-        for task, found in tasks.items()
-        for series in found
-    ]
-    methods = list(dict.fromkeys(series.method for series in results))
-    shared = [task for task in tasks if len(tasks[task]) == len(methods)]
-    scaled = [scores[t] if metrics[t] == "win_rate" else _rescaled(scores[t]) for t in shared]
-    overall = [
-        _overall_row(method, scaled, [baselines.get((t, method)) for t in shared], direction)
-        for method in methods
-        if shared
-    ]
+    seeds = load_seeds(paths, remarks, same_task)
+    seeds = with_metric(seeds, _chosen_metric(metric, seeds, remarks))
+    methods, absent = _scored(seeds, remarks)
+    if better is None and methods["metric"].isin(SCORES).all():
+        better = "higher"
+    baseline = _chosen_baseline(baseline, methods)
+    methods["is_baseline"] = (methods["method"] == baseline) | (methods["name"] == baseline)
+    methods["area"] = _areas(methods)
+    rows, points = (
+        list(methods.itertuples()),
+        methods[methods["is_baseline"]].groupby("task").groups,
+    )
+    bases = [_counterpart(row, [rows[i] for i in points.get(row.task, ())]) for row in rows]
+    methods["counterpart"] = pd.array([base and base.Index for base in bases], "Int64")
+    counts = methods.groupby("task", sort=False).size()
+    shared = list(counts.index[counts == methods["method"].nunique()])
+    counted = seeds[seeds["finals"].astype(bool)].merge(methods[["task", "method"]])
     return Comparison(
-        *(results, baseline, metrics, rows, shared, overall),
-        omissions=remarks.omissions,
-        notes=remarks.notes,
-        baselines=baselines,
-        better=direction,
-        against=chosen_axis(against, results),
-        absent=remarks.absent,
-        files=remarks.files,
+        list(map(_task_row, rows, bases)),
+        _overall(methods[methods["task"].isin(shared)], better),
+        *(remarks.omissions, remarks.notes, counted, methods, baseline, shared, better),
+        *(chosen_axis(against, methods), absent, remarks.files),
     )
 
 
-Scores = dict[str, np.ndarray]
-"""For each method on a task, [2, seed]: the areas, then the final scores."""
+def _chosen_metric(asked: str | None, seeds: pd.DataFrame, remarks: Remarks) -> str | pd.Series:
+    """One metric, or each seed's. By default it is the win rate, where every method has one."""
+    wins = by_method(with_metric(seeds, "win_rate"))
+    lacking = wins[~wins["complete"]]
+    if asked is None:
+        mixed = lacking[lacking["task"].isin(wins.loc[wins["complete"], "task"])]
+        for task, methods in mixed.groupby("task", sort=False)["method"]:
+            remarks.mismatch(
+                f"{task} is compared by return, since there is no win rate for {listed(methods)}."
+            )
+        return seeds["task"].isin(lacking["task"]).map({True: SCORES[0], False: SCORES[1]})
+    if asked == "win_rate" and len(tasks := lacking.loc[~lacking["imported"], "task"]):
+        raise UsageError(f"{tasks.iloc[0]} has no wins: compare by episode_return.")
+    known = dict.fromkeys([*SCORES, *(name for finals in seeds["finals"] for name in finals)])
+    if asked not in known and PREFIX + asked not in known:
+        raise unknown_name("metric", asked, [name.removeprefix(PREFIX) for name in known])
+    return asked if asked in known else PREFIX + asked
 
 
-def _with_metric(results: list[Series], metrics: dict[str, str], remarks: Remarks) -> list[Series]:
-    kept = []
-    for series in results:
-        if series.has(metric := metrics[series.task]):
-            kept.append(series)
-        else:
-            name, has = f"{series.method} on {series.task}", ", ".join(series.seeds[0].final)
-            lack = f"has only {has}" if metric not in series.seeds[0].final else "has gaps"
-            remarks.omit(f"{name} is left out: {metric} is compared, and it {lack}.")
-            remarks.absent.append(f"{name} (no {metric_text(metric)})")
-    if not kept:
-        raise UsageError("No method has a return or a win rate: name another metric.")
-    return kept
+def _scored(seeds: pd.DataFrame, remarks: Remarks) -> tuple[pd.DataFrame, list[str]]:
+    """The methods that have their task's metric, and a phrase for each of the others."""
+    methods = by_method(seeds)
+    if not methods["complete"].any():
+        raise UsageError(f"No method has {listed(methods['metric'])} for all of its seeds.")
+    finite = seeds["finals"].astype(bool).groupby([seeds["task"], seeds["method"]]).any()
+    absent = [f"{method} on {task} (every seed went NaN)" for task, method in finite.index[~finite]]
+    for x in methods[~methods["complete"]].itertuples():
+        lack = "gaps" if x.metric in x.finals else f"only {', '.join(x.finals)}"
+        name = f"{x.method} on {x.task}"
+        remarks.omit(f"{name} is left out: {x.metric} is compared, and it has {lack}.")
+        absent.append(f"{name} (no {metric_text(x.metric)})")
+    return methods[methods["complete"]].reset_index(drop=True), absent
 
 
-def _scores(results: list[Series], metric: str) -> Scores:
-    lengths = [series.env_steps for series in results]
-    if lengths_differ(lengths):
-        warn(
-            f"On {results[0].task} the runs are {min(lengths):,} to {max(lengths):,} steps long. "
-            "Areas cover the shortest, but final scores come from each run's own end."
-        )
-    return {s.method: np.stack([s.areas(metric, min(lengths)), s.finals(metric)]) for s in results}
+def _areas(methods: pd.DataFrame) -> list[list[float]]:
+    """Each seed's area, over the steps that all methods ran on the task."""
+    steps = methods.groupby("task", sort=False)["steps"].agg(["min", "max"])
+    for task, least, most in steps.itertuples():
+        if lengths_differ([least, most]):
+            warn(
+                f"On {task} the runs are {least:,} to {most:,} steps long. "
+                "Areas cover the shortest, but final scores come from each run's own end."
+            )
+    shortest = steps["min"].to_dict()
+    return [[curve.area(shortest[x.task]) for curve in x.curve] for x in methods.itertuples()]
 
 
-def _task_row(series: Series, metric: str, scores: Scores, baseline: str | None) -> TaskRow:
-    own = scores[series.method]
-    area, final = (statistics.score_interval(seeds, metric) for seeds in own)
-    gains: list[Estimate | None] = [None, None]
-    if baseline is not None:
-        gains = list(map(statistics.difference_interval, own, scores[baseline]))
-    counts = len(series.seeds), len(series.left_out), series.env_steps
-    return TaskRow(series.task, series.method, metric, *counts, area, final, gains[0], gains[1])
+def _chosen_baseline(asked: str | None, methods: pd.DataFrame) -> str:
+    """A method's full name, or the name that all points of its sweep share."""
+    names = dict.fromkeys(methods["name"])
+    if asked is None:
+        # Where only mappo was swept, its points are compared with the first of them.
+        return "mappo" if "mappo" in names and len(names) > 1 else methods["method"].iloc[0]
+    if asked in (known := names | dict.fromkeys(methods["method"])):
+        return asked
+    imported = methods.loc[methods["imported"] & (methods["label"] == asked), "method"].unique()
+    if len(imported) > 1:
+        raise UsageError(f"The baseline {asked!r} could be {' or '.join(imported)}: name one.")
+    if not len(imported):
+        raise unknown_name("baseline", asked, known)
+    return imported[0]
 
 
-def _rescaled(scores: Scores) -> Scores:
+def _counterpart(row: Row, points: list[Row]) -> Row | None:
+    """Of the baseline's `points` on the task, the only one, or else the one that `row` is at."""
+
+    def agrees(point: Row, key: str) -> bool:
+        if key == "steps":
+            return not lengths_differ([row.steps, point.steps])
+        return key in ("algo", "algo_object") or row.config.get(key) == point.config.get(key)
+
+    keys = {key for x in points for key in x.varied if x.varied[key] != points[0].varied.get(key)}
+    points = [point for point in points if all(agrees(point, key) for key in keys)]
+    return points[0] if len(points) == 1 and not row.is_baseline else None
+
+
+def _task_row(row: Row, base: Row | None) -> TaskRow:
+    return TaskRow(
+        *(row.task, row.method, row.metric, row.seeds, row.left_out, row.steps),
+        area=statistics.score_interval(row.area, row.metric),
+        final=statistics.score_interval(row.final, row.metric),
+        area_gain=base and statistics.difference_interval(row.area, base.area),
+        final_gain=base and statistics.difference_interval(row.final, base.final),
+    )
+
+
+def _overall(methods: pd.DataFrame, better: str | None) -> list[OverallRow]:
+    """Over the tasks of `methods`, on which each has run."""
+    scaled = methods.assign(area=_scaled(methods, "area"), final=_scaled(methods, "final"))
+    rows = []
+    for method, own in scaled.groupby("method", sort=False):
+        bases = scaled.loc[own["counterpart"].dropna()]
+        area, final = (_over_tasks(list(own[x]), list(bases[x]), better) for x in ("area", "final"))
+        rows.append(OverallRow(method, area[0], final[0], area[1], final[1]))
+    return rows
+
+
+def _scaled(methods: pd.DataFrame, column: str) -> pd.Series:
     """Scales a task from 0 for any method's lowest seed to 1 for the highest, to weigh alike."""
-    everything = np.concatenate(list(scores.values()), axis=1)
-    low, span = everything.min(axis=1, keepdims=True), np.ptp(everything, axis=1, keepdims=True)
-    return {method: (x - low) / np.where(span > 0, span, 1) for method, x in scores.items()}
+    scores = methods[column].explode().astype(float)
+    on_task = scores.groupby(methods.loc[scores.index, "task"])
+    low, high = on_task.transform("min", skipna=False), on_task.transform("max", skipna=False)
+    scaled = (scores - low) / (high - low).where(high > low, 1)
+    is_rate = methods.loc[scores.index, "metric"] == "win_rate"
+    return scores.where(is_rate, scaled).groupby(level=0).agg(list)
 
 
-def _overall_row(
-    method: str, tasks: list[Scores], baselines: list[str | None], better: Better | None
-) -> OverallRow:
-    """`baselines` has the method's counterpart on each task."""
-    own = [[task[method][i] for task in tasks] for i in (0, 1)]
-    area, final = (_unless_missing(statistics.interquartile_mean(x), x) for x in own)
-    others = [task[name] for task, name in zip(tasks, baselines, strict=True) if name is not None]
-    if len(others) < len(tasks):
-        return OverallRow(method, area, final, None, None)
-    theirs = [[scores[i] for scores in others] for i in (0, 1)]
-    pairs = zip(theirs, own, strict=True) if better == "lower" else zip(own, theirs, strict=True)
-    probs = [_unless_missing(statistics.probability_of_improvement(x, y), x + y) for x, y in pairs]
-    return OverallRow(method, area, final, probs[0], probs[1])
-
-
-def _unless_missing(estimate: Estimate, samples: list[np.ndarray]) -> Estimate:
-    """A run too short to finish a training episode has no area, and trimming would hide that."""
-    return Estimate(np.nan, np.nan, np.nan) if np.isnan(np.concatenate(samples)).any() else estimate
+def _over_tasks(
+    own: list[list[float]], bases: list[list[float]], better: str | None
+) -> tuple[Estimate, Estimate | None]:
+    """The IQM, and the probability of improvement if every task has a baseline."""
+    iqm, chance = statistics.interquartile_mean(own), None
+    if len(bases) == len(own):
+        pair = (bases, own) if better == "lower" else (own, bases)
+        chance = statistics.probability_of_improvement(*pair)
+    return iqm, chance

@@ -2,13 +2,13 @@
 
 import math
 
-from cora_jax.report.baselines import is_baseline
-from cora_jax.report.compare import Comparison, TaskRow
-from cora_jax.report.metrics import metric_text
-from cora_jax.report.remarks import listed
-from cora_jax.report.series import Series, lengths_differ, notes_of
+import pandas as pd
+
+from cora_jax.report.compare import Comparison
+from cora_jax.report.frame import Evaluations, lengths_differ, notes_of
 from cora_jax.report.statistics import Estimate
-from cora_jax.report.tables import Table, gain_text, interval_text
+from cora_jax.report.sweeps import swept_numbers
+from cora_jax.report.tables import Table, gain_text, interval_text, listed, metric_text
 
 _SCORES = (
     "Area is the mean of the training curve, whose actions are sampled. Final is the greedy "
@@ -30,9 +30,11 @@ _DIRECTIONS = {
 
 def comparison_tables(comparison: Comparison) -> list[Table]:
     """A table for each task, one over the shared tasks, and those of the remarks."""
-    tables = [_task_table(comparison, task) for task in comparison.metrics]
+    tasks = comparison.methods.groupby("task", sort=False)
+    notes = {task: _task_notes(task, methods, comparison.baseline) for task, methods in tasks}
+    tables = [_task_table(comparison, task, notes[task]) for task in notes]
     if comparison.overall:
-        tables.append(_overall_table(comparison))
+        tables.append(_overall_table(comparison, notes))
     if comparison.omissions:
         rows = [[omission] for omission in comparison.omissions]
         tables.append(Table("Runs and seeds that are left out", ["reason"], rows))
@@ -41,9 +43,17 @@ def comparison_tables(comparison: Comparison) -> list[Table]:
     return tables
 
 
-def _task_table(comparison: Comparison, task: str) -> Table:
+def show_comparison(comparison: Comparison) -> None:
+    """Prints the tables, and the files that were written."""
+    for table in comparison_tables(comparison):
+        table.show()
+    print("\nWrote", *comparison.written, sep="\n  ")
+    if not comparison.against and (swept := swept_numbers(comparison.methods)):
+        print(f"`--against NAME` plots the scores against one of: {', '.join(swept)}.")
+
+
+def _task_table(comparison: Comparison, task: str, notes: list[str]) -> Table:
     rows = [row for row in comparison.rows if row.task == task]
-    results = [series for series in comparison.results if series.task == task]
     cells = [
         [
             *(row.method, row.seeds_text, f"{row.env_steps:,}"),
@@ -54,65 +64,55 @@ def _task_table(comparison: Comparison, task: str) -> Table:
     ]
     header = ["method", "seeds", "steps", "area", "final", "area gain", "final gain"]
     gains = f"gains over {comparison.baseline}, ▲▼ where the interval excludes 0"
-    title = f"{task}: {metric_text(comparison.metrics[task])} [95% interval]; {gains}"
+    title = f"{task}: {metric_text(rows[0].metric)} [95% interval]; {gains}"
     estimates = [x for row in rows for x in (row.area, row.final, row.area_gain, row.final_gain)]
-    notes = [_SCORES, *_DIRECTIONS[comparison.better], *_baseline_notes(comparison, results)]
-    notes += [*_source_notes(results), *_length_notes(rows), *_interval_notes(estimates)]
+    notes = [_SCORES, *_DIRECTIONS[comparison.better], *notes, *_interval_notes(estimates)]
     return Table(title, header, cells, " ".join(notes))
 
 
-def _overall_table(comparison: Comparison) -> Table:
-    better = "better" if comparison.better else "higher"
+def _overall_table(comparison: Comparison, task_notes: dict[str, list[str]]) -> Table:
+    better, shared = "better" if comparison.better else "higher", comparison.shared_tasks
     header = ["method", "area IQM", "final IQM", f"P({better} area)", f"P({better} final)"]
     cells = [[row.method, *map(interval_text, row[1:])] for row in comparison.overall]
-    shared = f"{len(comparison.shared_tasks)} of {len(comparison.metrics)}"
-    title = f"Over the tasks that all methods ran ({shared}), against {comparison.baseline}"
-    notes = [f"The tasks are {', '.join(comparison.shared_tasks)}.", _OVERALL]
+    count = f"{len(shared)} of {len(task_notes)}"
+    title = f"Over the tasks that all methods ran ({count}), against {comparison.baseline}"
+    notes = [f"The tasks are {', '.join(shared)}.", _OVERALL]
     if comparison.better == "lower":
         notes.append("Lower is better.")
-    for task in comparison.shared_tasks:
-        results = [series for series in comparison.results if series.task == task]
-        notes += [*_baseline_notes(comparison, results), *_source_notes(results)]
-        notes += _length_notes([row for row in comparison.rows if row.task == task])
+    notes += [note for task in shared for note in task_notes[task]]
     notes += _interval_notes([x for row in comparison.overall for x in row[1:]])
     return Table(title, header, cells, " ".join(dict.fromkeys(notes)))
 
 
-def _source_notes(results: list[Series]) -> list[str]:
-    if any(series.is_evaluations for series in results):
-        return [_IMPORTED_AREA, *notes_of(results)]
-    return notes_of(results)
-
-
-def _baseline_notes(comparison: Comparison, results: list[Series]) -> list[str]:
-    """What the gains on one task are measured against, where that is not plain."""
-    baseline, task = comparison.baseline, results[0].task
-    points = [series for series in results if is_baseline(series, baseline)]
-    others = [series for series in results if not is_baseline(series, baseline)]
-    if not others:
-        return []
-    if not points:
-        return [f"There are no gains, since {baseline} has no score on {task}."]
-    if len(points) == 1:
-        if points[0].method == baseline and not any(series.varied for series in others):
-            return []
-        return [f"Every gain is over the baseline's one point, {points[0].method}."]
-    keys = listed(key for series in points for key in series.varied)
-    notes = [f"Each gain is over {baseline} at the same {keys}."]
-    if lone := [x.method for x in others if (task, x.method) not in comparison.baselines]:
-        notes.append(f"On {task} it has no such point for {listed(lone)}, so those have no gain.")
+def _task_notes(task: str, methods: pd.DataFrame, baseline: str) -> list[str]:
+    """What is not plain about the baseline, the sources and the lengths on one task."""
+    notes, steps = _baseline_notes(task, methods, baseline), list(methods["steps"])
+    if any(isinstance(curves[0], Evaluations) for curves in methods["curve"]):
+        notes.append(_IMPORTED_AREA)
+    notes += notes_of(methods)
+    if lengths_differ(steps):
+        notes.append(
+            f"The runs on {task} are unequally long: areas cover the first {min(steps):,} steps, "
+            f"but final scores come from each run's own end, at up to {max(steps):,}."
+        )
     return notes
 
 
-def _length_notes(rows: list[TaskRow]) -> list[str]:
-    """A sentence if the runs of this one task are unequally long."""
-    lengths = [row.env_steps for row in rows]
-    if not lengths_differ(lengths):
+def _baseline_notes(task: str, methods: pd.DataFrame, baseline: str) -> list[str]:
+    points, others = methods[methods["is_baseline"]], methods[~methods["is_baseline"]]
+    if others.empty:
         return []
-    return [
-        f"The runs on {rows[0].task} are unequally long: areas cover the first {min(lengths):,} "
-        f"steps, but final scores come from each run's own end, at up to {max(lengths):,}."
-    ]
+    if points.empty:
+        return [f"There are no gains, since {baseline} has no score on {task}."]
+    if len(points) == 1:
+        if (point := points["method"].iloc[0]) == baseline and not any(others["varied"]):
+            return []
+        return [f"Every gain is over the baseline's one point, {point}."]
+    keys = listed(key for varied in points["varied"] for key in varied)
+    notes = [f"Each gain is over {baseline} at the same {keys}."]
+    if lone := listed(others.loc[others["counterpart"].isna(), "method"]):
+        notes.append(f"On {task} it has no such point for {lone}, so those have no gain.")
+    return notes
 
 
 def _interval_notes(estimates: list[Estimate | None]) -> list[str]:

@@ -1,29 +1,24 @@
 """Learning curves: the mean over seeds, in its 95% interval. Needs no display."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from cora_jax.report import figures
-from cora_jax.report.figures import LineStyle
-from cora_jax.report.remarks import listed
-from cora_jax.report.results import named_apart
-from cora_jax.report.series import Series, series_of
+from cora_jax.report.frame import Curve, Evaluations, by_method, frame_of, seed_of, with_metric
 from cora_jax.report.statistics import mean_interval
+from cora_jax.report.tables import listed
+from cora_jax.store.metrics_csv import SCORES
 from cora_jax.store.summary import StoredMember
 
-Panel = tuple[str, Sequence[Series]]
-"""A metric, and the series of one task."""
 View = Literal["training", "time", "greedy", "both"]
 """Training episodes by steps or by time, greedy evaluations by steps, or both by steps."""
 _SHOWN = {
-    "training": "Training episodes",
-    "time": "Training episodes",
     "greedy": "Greedy evaluation",
     "both": "Markers: greedy evaluation. Thin: training episodes",
 }
@@ -32,55 +27,91 @@ _MARKERS_IN_A_CURVE = 6
 
 def plot_run(members: list[StoredMember], path: Path) -> None:
     """Writes one run's curves, unless all of its seeds went NaN."""
-    results = named_apart(series_of(members))
-    if results := [series for series in results if series.seeds]:
-        metrics = ["episode_return", "win_rate"] if results[0].has_wins else ["episode_return"]
-        panels: list[Panel] = [(metric, results) for metric in metrics]
-        plot_curves(
-            panels, path, "both" if has_view(panels, "greedy") else "training", figures.PAGE
-        )
+    if metrics := [name for name in SCORES if any(name in member.final for member in members)]:
+        seeds = frame_of(list(map(seed_of, members)))
+        methods = pd.concat(by_method(with_metric(seeds, metric)) for metric in metrics)
+        view: View = "both" if has_view(methods, "greedy") else "training"
+        plot_curves(methods, path, view, figures.PAGE)
 
 
-def has_view(panels: Sequence[Panel], view: View) -> bool:
-    """Whether any of our own series can be shown in that view."""
-    return any(_is_in(x, metric, view) for metric, found in panels for x in found if not x.source)
+def has_view(methods: pd.DataFrame, view: View) -> bool:
+    """Whether any of our own methods can be shown in that view."""
+    return not _shown(methods[~methods["imported"]], view).empty
 
 
 def plot_curves(
-    panels: Sequence[Panel], path: Path, view: View = "training", width: float | None = None
+    methods: pd.DataFrame, path: Path, view: View = "training", width: float | None = None
 ) -> None:
-    """Writes a figure with a panel for each task. A method has one style in every view."""
-    styles = figures.line_styles(series.method for _, results in panels for series in results)
-    drawn = [(metric, [x for x in found if _is_in(x, metric, view)]) for metric, found in panels]
-    drawn = [(metric, results) for metric, results in drawn if results]
-    shown = [series for _, results in drawn for series in results]
-    methods = {series.method for series in shown}
+    """Writes a figure of a frame `by_method`, with a panel for each task and metric."""
+    styles = figures.line_styles(methods["method"])  # A method has one style in every view.
+    shown = _shown(methods, view)
+    panels, drawn = shown.groupby(["task", "metric"], sort=False), set(shown["method"])
     with matplotlib.rc_context(figures.PAPER):
-        figure, grid = figures.panel_grid(len(drawn), width)
-        for axes, (metric, results) in zip(grid, drawn, strict=True):
-            _draw(axes, metric, results, styles, view)
-        caption = _caption(shown, view, [method for method in styles if method not in methods])
-        figures.add_legend(figure, {m: x for m, x in styles.items() if m in methods}, caption)
-        figures.save_figure(figure, path, figures.PRINT_DPI)
+        figure, grid = figures.panel_grid(panels.ngroups, width)
+        for axes, ((task, _), own) in zip(grid, panels, strict=True):
+            _draw(axes, task, own, styles, view)
+        caption = _caption(shown, view, listed(method for method in styles if method not in drawn))
+        figures.finish(figure, {m: x for m, x in styles.items() if m in drawn}, caption, path)
 
 
-def _is_in(series: Series, metric: str, view: View) -> bool:
+def _shown(methods: pd.DataFrame, view: View) -> pd.DataFrame:
     if view == "greedy":
-        return len(series.greedy_curves(metric)[0]) > 0
-    return not (view == "time" and series.source)  # Another machine's seconds are not ours.
+        return methods.loc[list(map(_are_known, methods["evaluation"]))]
+    # Another machine's seconds are not ours.
+    return methods[~methods["imported"]] if view == "time" else methods
 
 
-def _caption(shown: list[Series], view: View, missing: list[str]) -> str:
-    what = _SHOWN[view]
-    if all(series.is_evaluations for series in shown):
+def _are_known(curves: list[Curve]) -> bool:
+    return all(len(curve.steps) for curve in curves)
+
+
+def _caption(shown: pd.DataFrame, view: View, missing: str) -> str:
+    what = _SHOWN.get(view, "Training episodes")
+    sources = [x.mark for x in shown.itertuples() if isinstance(x.curve[0], Evaluations)]
+    if len(sources) == len(shown):
         what = "Evaluation episodes"
-    elif sources := [series.source for series in shown if series.is_evaluations]:
+    elif sources:
         what += f"; {listed(sources)}: evaluations"
     caption = f"{what}. Mean over seeds, with its 95% interval."
-    return f"{caption} No such data for {listed(missing)}." if missing else caption
+    return f"{caption} No such data for {missing}." if missing else caption
 
 
-def _band(axes: Axes, x: np.ndarray, values: np.ndarray, style: LineStyle, shift: float) -> None:
+def _draw(axes: Axes, task: str, methods: pd.DataFrame, styles: figures.Styles, view: View) -> None:
+    rows = methods[["method", "curve", "evaluation", "seconds"]].to_numpy()
+    for place, (method, curves, evaluations, clocks) in enumerate(rows):
+        style, shift = styles[method], place / len(rows)
+        if view == "greedy" or isinstance(curves[0], Evaluations):
+            _band(axes, *_evaluated(evaluations), style, shift)
+            continue
+        x, values = _trained(curves)
+        if view == "time":
+            x = np.mean([np.interp(x, clock.steps, clock.values) for clock in clocks], axis=0)
+        _band(axes, x, values, style | ({"lw": 0.6, "marker": ""} if view == "both" else {}), shift)
+        if view == "both" and _are_known(evaluations):
+            _band(axes, *_evaluated(evaluations), style, shift)
+    xlabel = "seconds of training for each seed" if view == "time" else "environment steps"
+    figures.label_panel(axes, task, methods, xlabel)
+    axes.set_xlim(0, None)
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    if view != "time":
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+
+
+def _trained(curves: list[Curve]) -> tuple[np.ndarray, np.ndarray]:
+    """The steps [point] at which some seed has a value, and the means [seed, point] up to them."""
+    coarsest = min(curves, key=lambda curve: len(curve.steps)).steps
+    steps = coarsest[np.isin(coarsest, np.concatenate([curve.known().steps for curve in curves]))]
+    return steps, np.stack([curve.means(steps) for curve in curves])
+
+
+def _evaluated(curves: list[Curve]) -> tuple[np.ndarray, np.ndarray]:
+    """The steps [point] of the seed with the fewest evaluations, and the values [seed, point]."""
+    coarsest = min(curves, key=lambda curve: len(curve.steps)).steps
+    steps = coarsest[coarsest >= max(curve.steps[0] for curve in curves)]
+    return steps, np.stack([np.interp(steps, curve.steps, curve.values) for curve in curves])
+
+
+def _band(axes: Axes, x: np.ndarray, values: np.ndarray, style: dict, shift: float) -> None:
     """Draws the mean of `values` [seed, point] over `x` [point], in its interval.
 
     The markers are moved by `shift`, a share of their spacing, so that they hide no others.
@@ -88,24 +119,3 @@ def _band(axes: Axes, x: np.ndarray, values: np.ndarray, style: LineStyle, shift
     mean, every = mean_interval(values), max(1, round(len(x) / _MARKERS_IN_A_CURVE))
     axes.plot(x, mean.value, markevery=(int(shift * every), every), **style)
     axes.fill_between(x, mean.low, mean.high, color=style["color"], alpha=0.15, lw=0)
-
-
-def _draw(
-    axes: Axes, metric: str, results: Sequence[Series], styles: dict[str, LineStyle], view: View
-) -> None:
-    for place, series in enumerate(results):
-        style, shift = styles[series.method], place / len(results)
-        if view != "greedy":
-            steps, values = series.curves(metric)
-            x = series.seconds_until(steps) if view == "time" else steps
-            thin = {"lw": 0.6, "marker": ""} if view == "both" else {}
-            _band(axes, x, values, style | thin, shift)
-        if view in ("greedy", "both"):
-            _band(axes, *series.greedy_curves(metric), style, shift)
-    first = results[0]
-    figures.label_panel(axes, first.task, figures.seed_counts(results), metric, first.optimum)
-    xlabel = "seconds of training for each seed" if view == "time" else "environment steps"
-    axes.set(xlabel=xlabel, xlim=(0, None))
-    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
-    if view != "time":
-        axes.xaxis.set_major_formatter(EngFormatter(sep=""))

@@ -2,61 +2,23 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, Self
 
-from cora_envs.common.values import convert, require_between
+from cora_envs.common.values import convert
 from cora_envs.errors import UsageError, warn
 from cora_jax.report.compare import Comparison, comparison_of
 from cora_jax.report.comparison_tables import comparison_tables
-from cora_jax.report.latex import latex_table
-from cora_jax.report.marl_eval import FILE_NAME, marl_eval
-from cora_jax.report.marl_eval_reader import is_our_export, looks_like_marl_eval
-from cora_jax.report.paper_table import paper_table
-from cora_jax.report.plots import Panel, View, has_view, plot_curves
-from cora_jax.report.series import by_task
-from cora_jax.report.sweep_plot import plot_sweep
-from cora_jax.report.swept import swept_numbers
+from cora_jax.report.latex import latex_table, paper_table
+from cora_jax.report.marl_eval import FILE_NAME, holds_results, marl_eval
+from cora_jax.report.plots import View, has_view, plot_curves
+from cora_jax.report.sweeps import plot_sweep
 from cora_jax.store.files import write_atomically, write_json
 
 _FORMATS = ("png", "pdf", "svg")
 _FILES = (*_FORMATS, "tex", "md")
 _NOT_WRITTEN = ("jpg", "jpeg", "eps", "ps", "pgf", "tif", "tiff", "gif", "html", "csv", "json")
-_VIEWS: dict[str, View] = {"comparison_time": "time", "comparison_greedy": "greedy"}
-
-
-class Output(NamedTuple):
-    """Where a comparison goes, and in which form."""
-
-    path: Path
-    """A folder for all of the files, or one file."""
-    format: str = "png"
-    width: float | None = None
-    is_file: bool = False
-    wants_sweep: bool = False
-    """Whether a single figure shows the scores against the swept number, not the curves."""
-
-    @classmethod
-    def checked(
-        cls, out: Path | str, format: str | None, width: float | str | None, against: str | None
-    ) -> Self:
-        path = Path(out).expanduser()
-        suffix, format = path.suffix[1:].lower(), format and format.lower()
-        inches = convert("width", width, float | None)
-        require_between("width, in inches,", inches, 2, 40)
-        if format is not None and format not in _FORMATS:
-            raise UsageError(f"The format must be one of {', '.join(_FORMATS)}, not {format!r}.")
-        if suffix not in _FILES:
-            if not path.is_dir() and (path.exists() or suffix in _NOT_WRITTEN):
-                raise UsageError(f"{path} must be a folder, or end in .{', .'.join(_FILES)}.")
-            return cls(path, format or "png", inches)
-        if path.is_dir():
-            raise UsageError(f"{path} is a folder, so no file of that name can be written.")
-        if format not in (None, suffix):
-            raise UsageError(f"{path} is no {format} file: drop the format, or change the name.")
-        if suffix not in _FORMATS and (inches or against):
-            raise UsageError(f"{path} is a table, and `width` and `against` are for figures.")
-        return cls(path, suffix, inches, is_file=True, wants_sweep=against is not None)
+_VIEWS: dict[str, View] = {"": "training", "_time": "time", "_greedy": "greedy"}
 
 
 def compare(
@@ -86,61 +48,69 @@ def compare(
         format: of the figures in a folder: `png`, `pdf` or `svg`.
         width: of the figures, in inches; by default a paper's column, or both for many tasks.
     """
-    if out is None and (format or width):
-        raise UsageError("`format` and `width` are for files: give `out` too.")
-    output = None if out is None else Output.checked(out, format, width, against)
+    path = None if out is None else Path(out).expanduser()
+    width = convert("width, in inches,", width, float | None, 2, 40)
+    format = format and format.lower()
+    _check_output(path, format, width, against)
     folders = [folders] if isinstance(folders, Path | str) else folders
     comparison = comparison_of(folders, baseline, metric, better, against, same_task)
-    if output:
-        _write(comparison, output)
-    return comparison
+    if path is None:
+        return comparison
+    if path.suffix[1:].lower() not in _FILES:
+        return replace(comparison, written=_write_folder(comparison, path, format or "png", width))
+    _write_file(comparison, path, width, is_sweep=against is not None)
+    return replace(comparison, written=[path])
 
 
-def report_comparison(comparison: Comparison, out: Output | Path) -> None:
-    """Writes the comparison's files, and prints its tables."""
-    # The files come first, so that a reader who leaves early, like `head`, does not lose them.
-    paths = _write(comparison, out if isinstance(out, Output) else Output(out))
-    for table in comparison_tables(comparison):
-        table.show()
-    print("\nWrote", *paths, sep="\n  ")
-    if not comparison.against and (swept := swept_numbers(comparison.results)):
-        print(f"`--against NAME` plots the scores against one of: {', '.join(swept)}.")
+def _check_output(
+    path: Path | None, format: str | None, width: float | None, against: str | None
+) -> None:
+    if format not in (None, *_FORMATS):
+        raise UsageError(f"The format must be one of {', '.join(_FORMATS)}, not {format!r}.")
+    if path is None:
+        if format or width:
+            raise UsageError("`format` and `width` are for files: give `out` too.")
+    elif (suffix := path.suffix[1:].lower()) not in _FILES:
+        if not path.is_dir() and (path.exists() or suffix in _NOT_WRITTEN):
+            raise UsageError(f"{path} must be a folder, or end in .{', .'.join(_FILES)}.")
+    elif path.is_dir():
+        raise UsageError(f"{path} is a folder, so no file of that name can be written.")
+    elif format not in (None, suffix):
+        raise UsageError(f"{path} is no {format} file: drop the format, or change the name.")
+    elif suffix not in _FORMATS and (width or against):
+        raise UsageError(f"{path} is a table, and `width` and `against` are for figures.")
 
 
-def _write(comparison: Comparison, output: Output) -> list[Path]:
-    if not output.is_file:
-        return _write_folder(comparison, output)
-    path = output.path
+def _write_file(comparison: Comparison, path: Path, width: float | None, is_sweep: bool) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    if output.format == "tex":
+    if path.suffix.lower() == ".tex":
         name = re.sub(r"[^A-Za-z0-9]+", "-", path.stem).strip("-") or "comparison"
         write_atomically(path, paper_table(comparison, f"tab:{name}"))
-    elif output.format == "md":
-        write_atomically(path, _markdown(comparison))
-    elif output.wants_sweep:
-        plot_sweep(comparison, path, output.width)
+    elif path.suffix.lower() == ".md":
+        write_atomically(path, "\n".join(x.markdown() for x in comparison_tables(comparison)))
+    elif is_sweep and comparison.against:
+        plot_sweep(comparison.methods, comparison.against, comparison.better, path, width)
     else:
-        plot_curves(_panels(comparison), path, width=output.width)
-    return [path]
+        plot_curves(comparison.methods, path, width=width)
 
 
-def _write_folder(comparison: Comparison, output: Output) -> list[Path]:
-    folder, panels = output.path, _panels(comparison)
+def _write_folder(
+    comparison: Comparison, folder: Path, format: str, width: float | None
+) -> list[Path]:
     folder.mkdir(parents=True, exist_ok=True)
-    stems = ("comparison", *_VIEWS, "comparison_sweep")
-    figures = {stem: folder / f"{stem}.{output.format}" for stem in stems}
+    figures = {end: folder / f"comparison{end}.{format}" for end in (*_VIEWS, "_sweep")}
     for path in figures.values():
         path.unlink(missing_ok=True)  # It would be left over from an earlier comparison.
-    plot_curves(panels, figures["comparison"], width=output.width)
-    for stem, view in _VIEWS.items():
-        if has_view(panels, view):
-            plot_curves(panels, figures[stem], view, output.width)
+    for end, view in _VIEWS.items():
+        if view == "training" or has_view(comparison.methods, view):
+            plot_curves(comparison.methods, figures[end], view, width)
     if comparison.against:
-        plot_sweep(comparison, figures["comparison_sweep"], output.width)
+        _write_file(comparison, figures["_sweep"], width, is_sweep=True)
+    tables = comparison_tables(comparison)
     texts = {
         folder / "comparison_table.tex": paper_table(comparison),
-        folder / "comparison.md": _markdown(comparison),
-        folder / "comparison.tex": "\n".join(map(latex_table, comparison_tables(comparison))),
+        folder / "comparison.md": "\n".join(table.markdown() for table in tables),
+        folder / "comparison.tex": "\n".join(map(latex_table, tables)),
     }
     for path, text in texts.items():
         write_atomically(path, text)
@@ -149,21 +119,11 @@ def _write_folder(comparison: Comparison, output: Output) -> list[Path]:
 
 def _export(comparison: Comparison, folder: Path) -> list[Path]:
     """Writes our own runs for marl-eval, but never over results that came from elsewhere."""
-    path, ours = folder / FILE_NAME, [x for x in comparison.results if not x.source]
-    if not ours:
+    path, ours = folder / FILE_NAME, comparison.seeds[~comparison.seeds["imported"]]
+    if ours.empty:
         return []
-    if path.resolve() in comparison.files or (
-        path.is_file() and looks_like_marl_eval(path) and not is_our_export(path)
-    ):
+    if path.resolve() in comparison.files or holds_results(path):
         warn(f"{path} holds other results, so ours are not written there.")
         return []
     write_json(path, marl_eval(ours))
     return [path]
-
-
-def _panels(comparison: Comparison) -> list[Panel]:
-    return [(comparison.metrics[task], x) for task, x in by_task(comparison.results).items()]
-
-
-def _markdown(comparison: Comparison) -> str:
-    return "\n".join(table.markdown() for table in comparison_tables(comparison))

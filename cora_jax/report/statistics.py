@@ -2,8 +2,12 @@
 
 Samples that are all equal show nothing of how far the next one could lie, so they get no interval
 instead of one of zero width.
+
+The quantiles are SciPy's. Its ready-made intervals are the tests' reference, and are not called
+here because importing `scipy.stats` would add most of a second to every run.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -97,16 +101,21 @@ def probability_of_improvement(
 
     It is the mean over tasks of P(x > y) + P(x = y) / 2, where each task is an array [seed].
     """
+    wins = [
+        (np.sign(np.subtract.outer(task, baseline)) + 1) / 2
+        for task, baseline in zip(tasks, baseline_tasks, strict=True)
+    ]
+    counts = _counts(tuple(each.shape for each in wins))
+    resampled = [np.vecdot(a @ x, b) / x.size for x, (a, b) in zip(wins, counts, strict=True)]
+    value = np.mean([each.mean() for each in wins])
+    return _percentiles(value, np.mean(resampled, axis=0), [*tasks, *baseline_tasks])
+
+
+@functools.lru_cache(maxsize=1)  # Methods mostly have equal numbers of seeds.
+def _counts(sizes: tuple[tuple[int, ...], ...]) -> list[list[np.ndarray]]:
+    """For each task's two samples, how often each seed is in each resample [RESAMPLES, seed]."""
     rng = np.random.default_rng(0)
-    values, resampled, samples = [], [], []
-    for task, baseline in zip(tasks, baseline_tasks, strict=True):
-        a, b = np.asarray(task, float), np.asarray(baseline, float)
-        wins = (np.sign(a[:, None] - b) + 1) / 2
-        times_a, times_b = (rng.multinomial(n, np.full(n, 1 / n), RESAMPLES) for n in wins.shape)
-        values.append(wins.mean())
-        resampled.append(((times_a @ wins) * times_b).sum(axis=1) / wins.size)
-        samples += [a, b]
-    return _percentiles(np.mean(values), np.mean(resampled, axis=0), samples)
+    return [[rng.multinomial(n, np.full(n, 1 / n), RESAMPLES) for n in pair] for pair in sizes]
 
 
 def _variance_of_mean(samples: np.ndarray) -> Numbers:
@@ -135,8 +144,10 @@ def _resampled_iqms(rng: np.random.Generator, scores: list[np.ndarray]) -> tuple
     return _iqm(np.concatenate(scores)), _iqm(resampled)
 
 
-def _percentiles(value: Numbers, resampled: np.ndarray, samples: list[np.ndarray]) -> Estimate:
+def _percentiles(value: Numbers, resampled: np.ndarray, samples: Sequence[Any]) -> Estimate:
     """The bootstrap's percentile interval, unless a lone seed or equal resamples leave none."""
+    if np.isnan(np.concatenate(samples)).any():  # Trimming would hide a missing score.
+        return Estimate(np.nan, np.nan, np.nan)
     low, high = np.quantile(resampled, [1 - _UPPER, _UPPER])
     if min(map(len, samples)) < 2 or high - low <= _ROUNDING * max(abs(low), abs(high)):
         return Estimate(value, np.nan, np.nan)

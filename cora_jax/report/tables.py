@@ -6,6 +6,7 @@ import math
 import re
 import textwrap
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,13 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from cora_envs.common.metrics import is_metric_column
+from cora_envs.common.metrics import FINAL, PREFIX, is_metric_column
 from cora_jax.report.statistics import Estimate, rate_interval, score_interval, t_interval
 from cora_jax.store.summary import MemberScore
 
 _UNFOLDED = 1_000
 _NOTE_WIDTH = 100
+_MOST_LISTED = 12
 _REPEATED = (
     "A seed without an interval played one and the same episode every time: neither the task nor "
     "the policy has any randomness. `cora eval --sampled` varies the actions."
@@ -93,6 +95,23 @@ def _escaped(text: str) -> str:
     return re.sub(r"([\\`*|<>&$~]|\](?=[(\[])|(?<!\w)_|_(?!\w))", r"\\\1", " ".join(text.split()))
 
 
+def listed(names: Iterable[str]) -> str:
+    """The distinct names with commas, cut to a length that fits into a sentence."""
+    names = list(dict.fromkeys(names))
+    more = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def metric_text(metric: str) -> str:
+    """The metric as an axis or a title names it."""
+    if not is_metric_column(metric):
+        return metric.replace("_", " ")
+    name = metric.removeprefix(PREFIX)
+    if name.endswith(FINAL):
+        return f"{name.removesuffix(FINAL)} at an episode's end"
+    return f"{name} per episode"
+
+
 def number_format(size: float) -> str:
     """The format that shows the leading digits of numbers up to `size`."""
     digits = max(0, 3 - math.floor(math.log10(size))) if size > 1 else 3
@@ -113,6 +132,13 @@ def gain_text(gain: Estimate | None) -> str:
     return "" if gain is None else interval_text(gain, "+") + significance_mark(gain)
 
 
+def significance_mark(gain: Estimate) -> str:
+    """A space and ▲ or ▼ if the gain's interval excludes 0, and otherwise nothing."""
+    if not gain.excludes(0):
+        return ""
+    return " ▲" if gain.value > 0 else " ▼"
+
+
 def interval_text(estimate: Estimate | None, sign: str = "") -> str:
     """Formats an estimate as `value [low, high]`. With `sign="+"`, every number has its sign."""
     if estimate is None or not math.isfinite(estimate.value):
@@ -129,10 +155,7 @@ def score_table(title: str, scores: list[MemberScore]) -> Table:
         for name in ("episode_return", "win_rate", "share_of_optimum")
         if any(score.get(name) is not None for score in scores)
     ] or ["episode_return"]
-    points = defaultdict(list)
-    for score in scores:
-        points[" ".join(f"{k}={v}" for k, v in score["sweep"].items())].append(score)
-    rows = []
+    points, rows = _by_point(scores), []
     for point, members in points.items():
         finite = [score for score in members if score["episode_return"] is not None]
         for score in members:
@@ -153,10 +176,7 @@ def score_table(title: str, scores: list[MemberScore]) -> Table:
 
 def env_metrics_table(scores: list[MemberScore]) -> Table | None:
     """The environment's own metrics at each point of a sweep, if it has any."""
-    points = defaultdict(list)
-    for score in scores:
-        points[" ".join(f"{k}={v}" for k, v in score["sweep"].items())].append(score)
-    rows = []
+    points, rows = _by_point(scores), []
     for point, members in points.items():
         for name in filter(is_metric_column, members[0]):
             values = [score[name] for score in members if score[name] is not None]
@@ -165,6 +185,13 @@ def env_metrics_table(scores: list[MemberScore]) -> Table | None:
     first, header = 1 if "" in points else 0, ["sweep", "metric", "mean", "seeds"]
     title = "The environment's metrics [95% interval over seeds]"
     return Table(title, header[first:], [x[first:] for x in rows], METRICS_NOTE) if rows else None
+
+
+def _by_point(scores: list[MemberScore]) -> dict[str, list[MemberScore]]:
+    points = defaultdict(list)
+    for score in scores:
+        points[" ".join(f"{k}={v}" for k, v in score["sweep"].items())].append(score)
+    return points
 
 
 def _over_episodes(score: MemberScore, metric: str) -> Estimate:
@@ -176,10 +203,3 @@ def _over_episodes(score: MemberScore, metric: str) -> Estimate:
     if metric == "episode_return" and count > 1:
         return t_interval(value, score["return_std"] ** 2 / count, count - 1)
     return Estimate(value, np.nan, np.nan)
-
-
-def significance_mark(gain: Estimate) -> str:
-    """A space and ▲ or ▼ if the gain's interval excludes 0, and otherwise nothing."""
-    if not gain.excludes(0):
-        return ""
-    return " ▲" if gain.value > 0 else " ▼"

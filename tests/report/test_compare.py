@@ -7,10 +7,9 @@ from scipy import stats
 from cora_envs.errors import UsageError
 from cora_jax.cli import run_command
 from cora_jax.config.request import Config
+from cora_jax.report.frame import METHOD_KEYS, Curve
 from cora_jax.report.marl_eval import marl_eval
 from cora_jax.report.publish import compare
-from cora_jax.report.results import _METHOD_KEYS
-from cora_jax.report.series import Curve
 from cora_jax.report.statistics import Estimate
 from cora_jax.report.tables import interval_text
 from tests.report.folders import write_run
@@ -71,10 +70,11 @@ def test_different_runs_are_never_pooled_nor_a_seed_counted_twice(tmp_path, caps
 
 
 def test_runs_with_different_networks_are_never_pooled(tmp_path):
+    rest = {"id": "", "release": "0.3.0", "spec": {}}
     for seed, network in enumerate([None, "lab:Net", "<Net>", "<Net>"]):
         write_run(tmp_path / str(seed), "matrix", "cora", [seed], seed=seed, network=network)
         facts = {"format_version": 1, "identities": {"network": str(seed)} if seed > 1 else {}}
-        (tmp_path / f"{seed}/run.json").write_text(json.dumps(facts | {"spec": {}}))
+        (tmp_path / f"{seed}/run.json").write_text(json.dumps(facts | rest))
     assert [(row.seeds, row.final.value) for row in compare(tmp_path).rows] == [
         (1, seed) for seed in range(4)
     ]
@@ -85,7 +85,7 @@ def test_every_key_of_a_config_is_known_to_split_methods_or_not():
     apart = {"env", "env_options", "label", "algo_options", "sweep", "preset"}
     neutral = {"seeds", "seed", "log_every", "eval_every", "eval_episodes", "eval_envs", "wandb"}
     neutral |= {"tensorboard", "checkpoint_seconds", "devices", "memory_gb"}
-    assert set(Config().flat()) - set(_METHOD_KEYS) == apart | neutral
+    assert set(Config().flat()) - set(METHOD_KEYS) == apart | neutral
 
 
 def test_one_task_and_method_are_pooled_however_they_are_typed(tmp_path):
@@ -103,8 +103,10 @@ def test_labels_are_kept_and_never_hide_another_method(tmp_path):
     write_run(tmp_path / "b", "matrix", "cora", [2], clip=0.3)
     write_run(tmp_path / "c", "matrix", "mappo", [3], label="cora clip=0.1")
     write_run(tmp_path / "d", "matrix", "mappo", [4], label="none")
-    finals = {row.method: row.final.value for row in compare(tmp_path).rows}
+    rows = compare(tmp_path).rows
+    finals = {row.method: row.final.value for row in rows}
     assert finals == {"cora clip=0.1": 1, "cora clip=0.3": 2, "cora clip=0.1'": 3, "none": 4}
+    assert [row.final_gain.value for row in rows[1:]] == [1, 2, 3]
 
 
 def test_an_interval_without_episodes_counts_as_the_next_with_some():
@@ -122,7 +124,7 @@ def test_a_changed_log_is_refused(study, change):
 
 def test_marl_eval_gets_equal_runs_and_steps(study):
     write_run(study / "f", "smax/3m", "happo", [8, 9], steps=(50, 100, 150, 200), label="a,b")
-    task = marl_eval(compare([study]).results)["smax"]["3m"]
+    task = marl_eval(compare([study]).seeds)["smax"]["3m"]
     assert {method: list(runs) for method, runs in task.items()} == {
         method: ["run_0", "run_1"] for method in ("cora", "mappo", "a;b")
     }
@@ -153,11 +155,12 @@ def test_marl_evals_pipeline_takes_methods_that_differ_between_tasks(study):
     assert wins("smax_2") == {"cora": [0.1, 0.2, 0.3, 0.4], "mappo": [0.2, 0.3, 0.4, 0.5]}
 
 
-def test_time_is_a_seeds_share_and_greedy_curves_come_where_runs_have_them(unbroken, study):
-    (series,) = compare(unbroken, study).results
+def test_time_is_a_seeds_share_and_greedy_curves_come_where_runs_have_them(unbroken, study, drawn):
+    compare(unbroken, study)
     total = json.loads((unbroken / "summary.json").read_text())["train_seconds"]
-    assert series.seconds_until([series.env_steps]) == pytest.approx(total / 3, abs=1e-3)
-    assert (study / "comparison_greedy.png").exists() and (study / "comparison_time.png").exists()
+    seconds = drawn["comparison_time.png"].axes[0].lines[0].get_xdata()
+    assert seconds[-1] == pytest.approx(total / 3, abs=1e-3)
+    assert (study / "comparison_greedy.png").exists()
     compare(study / "a", study)
     assert not (study / "comparison_greedy.png").exists()
 
@@ -207,7 +210,7 @@ def test_marl_evals_file_names_a_method_that_trained_longer(caveats):
 def test_marl_evals_one_axis_for_unequal_tasks_is_announced(study, capsys):
     write_run(study / "f", "smax/8m", "cora", [1, 2], steps=(500, 1_000), clip=0.1)
     write_run(study / "g", "smax/8m", "mappo", [1, 2], steps=(500, 1_000))
-    marl_eval(compare(study).results)
+    marl_eval(compare(study).seeds)
     assert "The tasks of smax are unequally long" in capsys.readouterr().err
 
 

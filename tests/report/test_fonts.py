@@ -2,7 +2,7 @@ import pytest
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 
-from cora_jax.report import fonts
+from cora_jax.report import figures
 from cora_jax.report.figures import save_figure
 
 pytestmark = pytest.mark.filterwarnings("error:Glyph")
@@ -12,8 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error:Glyph")
 def _only_matplotlibs_own_fonts(monkeypatch):
     monkeypatch.setattr(font_manager, "get_font_names", lambda: ["DejaVu Sans", "STIXGeneral"])
     yield
-    fonts._families_with.cache_clear()
-    fonts._warn_once.cache_clear()
+    figures._warn_once.cache_clear()
 
 
 def drawn(name, path):

@@ -6,8 +6,8 @@ import pytest
 
 from cora_envs.errors import UsageError
 from cora_jax.cli import run_command
+from cora_jax.report.frame import Evaluations
 from cora_jax.report.publish import compare
-from cora_jax.report.series import Evaluations
 from tests.report.folders import write_benchmarl, write_mava, write_run
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 from cora_envs.errors import UsageError
 from cora_jax.cli import run_command
 from cora_jax.report.figures import line_styles
-from cora_jax.report.paper_table import paper_table
+from cora_jax.report.latex import paper_table
 from cora_jax.report.publish import compare
 from tests.extras import needs_program
 from tests.report.folders import write_mava, write_run
