@@ -124,7 +124,6 @@ class Job:
         """Train and evaluate. A run that has finished is only checked, and mended."""
         display, claim = self.display, self._claim
         from cora_jax.devices import hosts, memory
-        from cora_jax.run.update_loop import UpdateLoop
 
         assert claim, "A job claims its folder before it runs."
         folder = claim.folder
@@ -132,6 +131,8 @@ class Job:
         if summary and hosts.gather(hosts.is_leader() and self._mend(folder, summary))[0]:
             display.say(f"{folder.path} has already done its {summary['env_steps']:,} steps.")
             return Run(folder.path, summary)
+        from cora_jax.run.update_loop import UpdateLoop
+
         with (
             self.opened() as checked,
             claim.held(None if claim.continues else checked.create) as folder,
