@@ -1,5 +1,6 @@
 """A finished run with a file that is cut short. `short` has finished after 12 updates."""
 
+import json
 import os
 import shutil
 
@@ -32,6 +33,14 @@ def test_readers_notice_the_cut_and_resume_mends_it(short, name, cut, capsys):
     assert run_command(["resume", str(short)]) == 0
     assert (short / name).read_bytes() == whole
     assert name in capsys.readouterr().err
+
+
+def test_a_config_of_release_0_3_0_is_mended_from_its_hidden_copy(short):
+    facts = json.loads((short / "run.json").read_text())
+    (short / ".config.yaml.copy").write_text(whole := facts.pop("config"))
+    (short / "run.json").write_text(json.dumps(facts))
+    (short / "config.yaml").write_text(whole[:200])
+    assert RunFolder.repaired(short).config.read_text() == whole
 
 
 def test_a_plot_is_drawn_again(short):

@@ -1,6 +1,7 @@
 """Whole studies. Three trials of one seed have the tiny run's shapes, and share its program."""
 
 import json
+import shutil
 import signal
 from dataclasses import replace
 from unittest import mock
@@ -104,6 +105,21 @@ def test_a_study_is_never_overwritten_or_mixed_with_another(study):
         tune(replace(config, steps=320), **ASKED, resume=True)
     with pytest.raises(UsageError, match="all have one length"):
         resume(study.folder, steps=10_000)
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "message"),
+    [
+        ("study.json", '"batch": 3', '"batch": "three"', "damaged: methods.0.batch"),
+        ("study.json", '"name": "mappo"', '"name": "../x"', "names no folder of its own"),
+        ("tuning/mappo/trials.json", '"number"', '"n"', "damaged: trials.0.number"),
+    ],
+)
+def test_a_damaged_record_is_named(study, tmp_path, file, old, new, message):
+    path = shutil.copytree(study.folder, tmp_path / "study") / file
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(UsageError, match=message):
+        resume(tmp_path / "study", quiet=True)
 
 
 @pytest.mark.parametrize(
