@@ -3,6 +3,7 @@
 import chex
 import jax.numpy as jnp
 import numpy as np
+from cora_jax.report.results import load_results
 from jax import Array
 from matplotlib.figure import Figure
 
@@ -15,7 +16,6 @@ from cora_jax.config.resolve import resolve
 from cora_jax.credit import CreditRule, Experience, Method
 from cora_jax.learning import Metrics
 from cora_jax.learning.distributions import Gaussian
-from cora_jax.report.results import load_results
 from cora_jax.settings import Hyper, Settings
 from experiments.common.drawn_games import GAMES, report_paired, run_on_games
 from experiments.common.study import Study, run_script

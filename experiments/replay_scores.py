@@ -5,8 +5,8 @@ figure are made.
 """
 
 import numpy as np
-
 from cora_jax.report.results import load_results
+
 from cora_jax.run.result import Run
 from experiments.common.records import Record, file_stem, record_of, run_if_possible, write_record
 from experiments.common.replay_report import DATA, METHODS, STEPS, TASKS, publish

@@ -8,9 +8,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from numpy.typing import ArrayLike
 
-from cora_envs.common.cores import usable_cores
 from cora_envs.common.values import convert
 from cora_envs.errors import UsageError
+from cora_envs.workers.pool import usable_cores
 from cora_jax.devices import compile_cache, gpu
 
 

@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cora_envs.common.cores import usable_cores
 from cora_envs.errors import UsageError
 from cora_envs.protocol import BatchStep, EnvBatch, EnvState
+from cora_envs.workers.pool import usable_cores
 from cora_jax.report.tables import Table
 
 if TYPE_CHECKING:

@@ -1,9 +1,9 @@
 """Studies in which each seed plays a game of its own, and methods are paired by game."""
 
 import numpy as np
-
 from cora_jax.report.results import load_results
 from cora_jax.report.series import Series, by_task
+
 from cora_jax.report.statistics import mean_interval
 from cora_jax.report.tables import Table, interval_text, significance_mark
 from cora_jax.store.files import write_atomically

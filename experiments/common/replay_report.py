@@ -6,11 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from cora_jax.report.series import Curve, Seed, Series
 
 from cora_envs.tasks.mabrax import TASKS as ROBOT_NAMES
 from cora_jax.report import statistics
 from cora_jax.report.plots import plot_curves
-from cora_jax.report.series import Curve, Seed, Series
 from cora_jax.report.tables import interval_text, significance_mark
 from cora_jax.store.files import write_atomically
 from experiments.common.records import DATA_ROOT, DOCS, Record, with_rows

@@ -9,7 +9,8 @@ from typing import Any, Self
 
 from cora_envs.errors import SimulatorError, UsageError
 from cora_jax import Config, train
-from cora_jax.report.publish import compare, report_comparison
+from cora_jax.report.comparison_tables import show_comparison
+from cora_jax.report.publish import compare
 from cora_jax.run.result import Run
 
 ConfigValue = Any
@@ -62,7 +63,7 @@ class Study:
 
     def report(self, baseline: str | None = None) -> None:
         """Does what `cora compare` does on the study's folder."""
-        report_comparison(compare(self.out, baseline=baseline), self.out)
+        show_comparison(compare(self.out, self.out, baseline=baseline))
 
 
 def run_script(main: Callable[[], None]) -> None:

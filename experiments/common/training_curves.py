@@ -16,7 +16,7 @@ from cora_envs.batch import open_batch
 from cora_envs.protocol import Env, EnvBatch, HostEnv
 from cora_jax.learning import Metrics
 from cora_jax.ppo.trainer import Trainer
-from cora_jax.report.series import Curve
+from cora_jax.report.frame import Curve
 from cora_jax.run.process import read_clocks
 from cora_jax.settings import TRACED, Hyper, Settings
 

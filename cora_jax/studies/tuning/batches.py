@@ -12,7 +12,7 @@ import numpy as np
 
 from cora_jax.config.plan import Member, Plan
 from cora_jax.devices import hosts
-from cora_jax.report.series import Curve
+from cora_jax.report.frame import Curve
 from cora_jax.run.job import Checked, Job
 from cora_jax.run.progress import Display
 from cora_jax.store.folder import RunFolder

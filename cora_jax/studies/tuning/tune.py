@@ -53,9 +53,8 @@ class Study(Sweep):
         return table | {"score": table["score"].astype(float)}
 
     def table(self) -> Table:
-        from cora_jax.report.metrics import metric_text
         from cora_jax.report.statistics import score_interval
-        from cora_jax.report.tables import Table, interval_text
+        from cora_jax.report.tables import Table, interval_text, metric_text
 
         tuning, lines = Tuning(**self.summary["tuning"]), []
         metric = tuning.metric or ""

@@ -12,11 +12,11 @@ from jumanji import Environment, specs, wrappers
 from cora_envs.adapters.jumanji.rules import GameObservation, rules_of
 from cora_envs.common import images
 from cora_envs.common.info import InfoWalker, metric_names
-from cora_envs.common.nearest import nearest
 from cora_envs.common.rewards import team_reward_of
 from cora_envs.common.traced_info import by_name, info_table
 from cora_envs.common.values import require_between
 from cora_envs.errors import UsageError, warn
+from cora_envs.nearest import nearest
 from cora_envs.options import require_positive
 from cora_envs.protocol import Env, EnvSpec, EnvState, Observation, Outcome, TeamReward
 from cora_envs.reading.description import Description

@@ -1,3 +1,0 @@
-from cora_envs.nearest import nearest
-
-__all__ = ["nearest"]
