@@ -11,7 +11,7 @@ from collections import namedtuple
 from dataclasses import dataclass, field, fields
 from enum import Enum
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, get_args, get_origin, get_type_hints
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, get_type_hints
 
 from cora_envs.common.values import convert
 from cora_envs.errors import UsageError
@@ -190,11 +190,6 @@ RANGES: dict[str, tuple[float, float]] = {
     name: marks["limits"] for name, marks in _DECLARED.items() if marks["limits"]
 }
 """The least and the greatest value of each numeric setting."""
-
-CHOICES: dict[str, tuple[str, ...]] = {
-    name: get_args(kind) for name, kind in SETTING_TYPES.items() if get_origin(kind) is Literal
-}
-"""The values of each setting that is a word."""
 
 if TYPE_CHECKING:  # A type checker cannot follow computed fields.
     _HyperFields = Any

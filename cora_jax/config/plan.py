@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 from cora_envs.errors import UsageError
 from cora_envs.reading.checking import name_of
 from cora_envs.registry import canonical_name, canonical_options
-from cora_jax.config.request import Config, EnvSource, NetworkSource, algo_name, is_object_name
+from cora_jax.config.request import Config, EnvSource, NetworkSource, algo_name, require_name
 from cora_jax.settings import DEFAULTS, Hyper, Settings
 
 LOG_POINTS = 100
@@ -40,19 +40,13 @@ class Plan(Config):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "settings", Settings(**DEFAULTS | self.overrides()))
-        rows = len(self.members) * ceil_div(self.updates, self.log_updates)
-        if rows > MAX_LOG_ROWS:
-            raise UsageError(
-                f"metrics.csv would have {rows:,} rows, over the limit of {MAX_LOG_ROWS:,}: "
-                "raise log_every or lower steps."
-            )
-        if (
-            self.eval_updates
-            and len(self.members) * self.updates > MAX_LOG_ROWS * self.eval_updates
-        ):
-            raise UsageError(
-                f"evaluations.csv would have over {MAX_LOG_ROWS:,} rows: raise eval_every."
-            )
+        for key, interval in (("log_every", self.log_updates), ("eval_every", self.eval_updates)):
+            rows = interval and len(self.members) * ceil_div(self.updates, interval)
+            if rows > MAX_LOG_ROWS:
+                raise UsageError(
+                    f"The run would log {rows:,} rows, over the limit of {MAX_LOG_ROWS:,}: "
+                    f"raise {key} or lower steps."
+                )
 
     @cached_property
     def members(self) -> list[Member]:
@@ -120,8 +114,7 @@ def env_name(env: EnvSource) -> str:
     """A task's canonical name; `<Class>` stands for an object that only Python can supply."""
     if not isinstance(env, str):
         return f"<{name_of(env)}>"
-    if is_object_name(env):
-        raise UsageError(f"The env {env} was a Python object: pass it again, from Python.")
+    require_name("env", env)
     return canonical_name(env)
 
 
@@ -134,8 +127,7 @@ def network_name(network: NetworkSource) -> str | None:
         return f"<{' '.join(roles)}>"
     if not isinstance(network, str):
         return f"<{name_of(network)}>"
-    if is_object_name(network):
-        raise UsageError(f"The network {network} was a Python object: pass it again, from Python.")
+    require_name("network", network)
     if ":" not in network:
         raise UsageError(f"A network is named as package.module:name, not as {network!r}.")
     return network

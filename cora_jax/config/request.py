@@ -153,13 +153,17 @@ def algo_name(algo: AlgoSource) -> str:
     """A method's name as it is stored; `<rule>` stands for a `Method` object."""
     if not isinstance(algo, str):
         return f"<{getattr(getattr(algo, 'rule', None), '__name__', 'method')}>"
-    if is_object_name(algo):
-        raise UsageError(f"The algo {algo} was a Python object: pass it again, from Python.")
+    require_name("algo", algo)
     return algo if ":" in algo else algo.lower().replace("_", "-")
 
 
 def is_object_name(name: str) -> bool:
     return name.startswith("<")
+
+
+def require_name(kind: str, name: str) -> None:
+    if is_object_name(name):
+        raise UsageError(f"The {kind} {name} was a Python object: pass it again, from Python.")
 
 
 def _pairs(name: str, table: object) -> dict[str, Any]:
