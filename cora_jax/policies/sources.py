@@ -7,7 +7,7 @@ from typing import Literal, TypeVar
 from cora_envs.errors import UsageError, warn
 from cora_envs.identity import identity_of
 from cora_envs.protocol import Env, EnvSpec, HostEnv
-from cora_envs.reading.description import description_of, versions_of
+from cora_envs.reading import is_adapted, reading_of
 from cora_envs.registry import build
 from cora_jax.config.plan import Plan, imports_code
 from cora_jax.config.request import EnvSource, NetworkSource, is_object_name
@@ -89,13 +89,17 @@ def build_as_released(
     """Build a run's task as the release that began the run would read it."""
     earlier = migrations.adapter_options(folder.read_facts().release, plan.env)
     named = earlier.named if isinstance(source, str) else {}
-    return build(source, {**named, **options}, earlier.jaxmarl, earlier.gym)
+    return build(
+        source,
+        {**named, **options},
+        earlier={"jaxmarl": dict(earlier.jaxmarl), "gym": dict(earlier.gym)},
+    )
 
 
 def _free_fields(folder: RunFolder, plan: Plan, env: Env | HostEnv) -> set[str]:
     """The fields of the spec that the run's networks do not depend on."""
     free = {"optimum", "metrics", *migrations.unrecorded_spec_fields(folder.read_facts().spec)}
-    if description_of(env):  # An adapter may find these by trial.
+    if is_adapted(env):  # An adapter may find these by trial.
         free |= {"max_steps", "has_wins"}
     if not plan.settings.entity_size:
         free.add("entities")
@@ -110,7 +114,7 @@ def _brief(value: object) -> str:
 
 
 def _warn_of_other_versions(folder: RunFolder, env: Env | HostEnv) -> None:
-    now = versions_of(env)
+    now = dict(reading_of(env).versions)
     for name, then in folder.read_facts().versions.items():
         if now.get(name, then) != then:
             warn(f"The run began on {name} {then}, but this is {now[name]}: results may differ.")

@@ -1,9 +1,8 @@
-"""Cooperative multi-agent tasks behind one protocol. Importing this loads no JAX."""
+"""Cooperative multi-agent tasks behind one protocol. Importing this loads neither JAX nor NumPy."""
 
 from cora_envs.entities import Entities, Group, Link
 from cora_envs.protocol import Env, EnvSpec, Observation, Outcome
-from cora_envs.reading.checking import check_env
-from cora_envs.registry import make
+from cora_envs.registry import check_env, make
 
 __all__ = [
     "Entities",

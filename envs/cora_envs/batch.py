@@ -1,21 +1,22 @@
 """Many copies of a task, each of which resets when its episode ends."""
 
 from collections.abc import Callable
-from typing import cast
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cora_envs.common.clocked import Clocked
-from cora_envs.common.rewards import team_reward_of
 from cora_envs.protocol import (
     BatchStep,
     Env,
     EnvBatch,
     EnvSpec,
     EnvState,
+    HasAgentRewards,
     HasCostlyReset,
     HasNeighbours,
     HasRewardShaping,
@@ -25,13 +26,15 @@ from cora_envs.protocol import (
     Outcome,
     PredrawsNoise,
     ReportsMetrics,
+    TeamReward,
     VariesBySeed,
-    batch_observer,
     offers,
     offers_beside,
+    team_reward_of,
 )
 
 StepWithNoise = Callable[[Noise, EnvState, Array], tuple[EnvState, BatchStep]]
+_Tree = TypeVar("_Tree")
 
 
 def open_batch(env: Env | HostEnv, num_envs: int) -> EnvBatch:
@@ -55,8 +58,93 @@ def draw_ahead(envs: EnvBatch, keys: Array) -> tuple[Noise, StepWithNoise]:
     return keys, envs.step
 
 
+def split_rewards(rewards: Array, rule: TeamReward, agents: int) -> tuple[Array, Array]:
+    """The team's float32 [] and the agents' [agent], from the agents' or from the team's alone."""
+    rewards = jnp.asarray(rewards, jnp.float32).ravel()
+    reward = team_reward_of(rewards, rule)
+    if len(rewards) != agents:
+        rewards = jnp.full(agents, reward if rule == "mean" else reward / agents)
+    return reward, rewards
+
+
+def without_typed_keys(tree: _Tree) -> _Tree:
+    """`tree` with the uint32 words of each typed key in its place, which NumPy can hold."""
+    return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, tree)
+
+
+def _is_key(leaf: object) -> bool:
+    return isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+@dataclass
+class ClockedState:
+    inner: EnvState
+    """The environment's own state, with each typed key replaced by its uint32 words."""
+    clock: Array
+    """int32 []: the steps taken in this episode."""
+
+
+# In a checkpoint, the environment's arrays keep the names that they have without the clock.
+jax.tree_util.register_pytree_with_keys(
+    ClockedState,
+    lambda state: ((("", state.inner), (".episode_clock", state.clock)), None),
+    lambda _, children: ClockedState(*children),
+)
+
+
+class _Clocked:
+    """Truncates an environment's episodes at `max_steps`. Its noise is simply a key."""
+
+    def __init__(self, env: Env) -> None:
+        self._env = env
+
+    def reset_noise(self, key: Array) -> Array:
+        return key
+
+    def step_noise(self, key: Array) -> Array:
+        return key
+
+    def reset(self, key: Array) -> ClockedState:
+        return ClockedState(without_typed_keys(self._env.reset(key)), jnp.int32(0))
+
+    def step(
+        self, key: Array, state: ClockedState, actions: Array
+    ) -> tuple[ClockedState, Outcome, Array | None]:
+        """The next state, the outcome, and the agents' rewards [agent] if there are any."""
+        env, inner, rewards = self._env, self.env_state(state), None
+        if env.spec.agent_rewards:
+            reached, outcome, rewards = cast(HasAgentRewards, env).step_agents(key, inner, actions)
+        else:
+            reached, outcome = env.step(key, inner, actions)
+        clock = state.clock + 1
+        timed_out = (clock >= env.spec.max_steps) & ~outcome.terminated
+        outcome = outcome._replace(truncated=outcome.truncated | timed_out)
+        return ClockedState(without_typed_keys(reached), clock), outcome, rewards
+
+    def env_state(self, state: ClockedState) -> EnvState:
+        """The state as the environment's own methods take it."""
+        leaves, structure = jax.tree.flatten(state.inner)
+        typed = (
+            jax.random.wrap_key_data(leaf, impl=impl) if impl else leaf
+            for leaf, impl in zip(leaves, self._key_impls, strict=True)
+        )
+        return jax.tree.unflatten(structure, typed)
+
+    @cached_property
+    def _key_impls(self) -> list[Any]:
+        """For each array of the state, its PRNG implementation if it is a typed key, or None."""
+        impls: list[Any] = []
+
+        def record(key: Array) -> None:
+            leaves = jax.tree.leaves(self._env.reset(key))
+            impls.extend(jax.random.key_impl(x) if _is_key(x) else None for x in leaves)
+
+        jax.eval_shape(record, jax.ShapeDtypeStruct((2,), jnp.uint32))
+        return impls
+
+
 class _Predrawn:
-    """An environment that draws its noise apart, with the methods of `Clocked`."""
+    """An environment that draws its noise apart, with the methods of `_Clocked`."""
 
     def __init__(self, env: PredrawsNoise) -> None:
         self._env = env
@@ -76,7 +164,7 @@ class _VmappedBatch:
     def __init__(self, env: Env, num_envs: int) -> None:
         self.env, self.num_envs = env, num_envs
         self.spec: EnvSpec = env.spec
-        self._stepper: Clocked | _Predrawn = Clocked(env)
+        self._stepper: _Clocked | _Predrawn = _Clocked(env)
         # A subclass may change the spec's `max_steps`, which only the clock would enforce.
         may_predraw = "step_with" in vars(type(env)) and not self.spec.agent_rewards
         if may_predraw and offers_beside(env, PredrawsNoise, "step", "reset"):
@@ -156,7 +244,7 @@ class _VmappedBatch:
         )
 
     def _observe(self, state: EnvState) -> Observation:
-        return batch_observer(self.env)(self._stepper.env_state(state))
+        return self.env.observe(self._stepper.env_state(state))
 
     def _neighbours(self, state: EnvState) -> Array | None:
         if not self.spec.neighbours:
@@ -178,12 +266,9 @@ class _VmappedBatch:
         bonus = self.env.training_bonus(self._stepper.env_state(reached))
         if bonus is None:
             return None, None
-        rule, agents = self.spec.agent_rewards, self.spec.num_agents
-        if jnp.ndim(bonus):
-            return team_reward_of(bonus, rule or "mean"), bonus if rule else None
-        if not rule:
-            return bonus, None
-        return bonus, jnp.full(agents, bonus if rule == "mean" else bonus / agents)
+        rule = self.spec.agent_rewards
+        bonus, agent_bonus = split_rewards(bonus, rule or "mean", self.spec.num_agents)
+        return bonus, agent_bonus if rule else None
 
 
 class _BatchOfSeed:

@@ -23,11 +23,3 @@ def unknown_name(kind: str, name: str, valid: Iterable[str]) -> UsageError:
 
 def warn(message: str) -> None:
     print(f"Warning: {message}", file=sys.stderr, flush=True)
-
-
-def opponents_refused(sides: str) -> UsageError:
-    """The error for an environment with opposing `sides`, which says how to train it anyway."""
-    return UsageError(
-        f"This environment is not cooperative: {sides}, and nothing plays the other side. "
-        "To train them all on one reward regardless, set the option one_team=true."
-    )

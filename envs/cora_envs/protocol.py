@@ -31,6 +31,7 @@ TeamReward = Literal["mean", "sum"]
 """How the team's reward follows from the agents' own."""
 Storage = Literal["float32", "uint8"]
 """The type of an observation's or a state's numbers."""
+_Rewards = TypeVar("_Rewards", "Array", "np.ndarray")
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,11 @@ class Outcome(NamedTuple):
     """bool []: read on an episode's last step."""
 
 
+def team_reward_of(rewards: _Rewards, rule: TeamReward) -> _Rewards:
+    """The mean or the sum of rewards [..., agent] over all agents, present or not."""
+    return rewards.mean(-1) if rule == "mean" else rewards.sum(-1)
+
+
 @runtime_checkable
 class Env(Protocol):
     """One copy of a task as pure JAX functions. It never resets by itself."""
@@ -172,13 +178,6 @@ class ReportsMetrics(Protocol):
 
         The names are the same at every step. NaN means that there is nothing to report.
         """
-
-
-class KeepsBytes(Protocol):
-    """An adapter whose `observe` gives float32 even for pixels, which callers can compute with."""
-
-    def observe_bytes(self, state: EnvState) -> Observation:
-        """What `observe` gives, in the spec's `obs_dtype` and `state_dtype`. Batches call this."""
 
 
 class Drawable(Protocol):
@@ -242,11 +241,6 @@ def offers_beside(env: object, hook: Callable[..., _Hook], *replaced: str) -> Ty
         return False
     depths = [_depth(env, name) for name in _methods(hook)]
     return max(depths) <= min(_depth(env, name) for name in replaced)
-
-
-def batch_observer(env: Env) -> Callable[[EnvState], Observation]:
-    """The method that gives observations in the types that a batch holds."""
-    return env.observe_bytes if offers_beside(env, KeepsBytes, "observe") else env.observe
 
 
 def _methods(hook: Callable) -> list[str]:

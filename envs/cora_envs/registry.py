@@ -7,14 +7,16 @@ name is refused at once.
 import importlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Protocol, cast
+from typing import TYPE_CHECKING, Protocol, cast
 
-from cora_envs.common.importing import import_named
-from cora_envs.common.own_env import WithSpec
 from cora_envs.errors import UsageError, unknown_name
+from cora_envs.imports import import_named, name_of
 from cora_envs.options import Options, called_with, canonical_text, defaults_of, typed_options
 from cora_envs.protocol import Env, HostEnv, offers
-from cora_envs.reading.checking import as_env
+
+if TYPE_CHECKING:
+    from cora_envs.reading import Reading
+    from cora_envs.reading.options import AdapterOptions
 
 _FAMILIES = {
     "matrix": "tasks.games.matrix",
@@ -35,6 +37,7 @@ _FAMILIES = {
     "jumanji": "adapters.jumanji",
 }
 _TASK_NAME = "_cora_task_name"
+_CHECKED_EPISODES = 8
 # They say how a task is run, and change none of its results.
 _RUNNING_OPTIONS = ("workers", "timeout", "info_keys")
 
@@ -44,7 +47,11 @@ class Family(Protocol):
 
     TASKS: Sequence[str]
     make: Callable[..., Env | HostEnv]
-    """`make(task, **options)`. Its signature gives the options' names, types and defaults."""
+    """`make(task, **options)`. Its signature gives the options' names, types and defaults.
+
+    The adapter of a whole library has `make(task, options, **arguments)` instead, and `OPTIONS`,
+    which says which of the `AdapterOptions` it takes.
+    """
 
 
 class NormalizesOptions(Protocol):
@@ -90,8 +97,11 @@ def canonical_options(name: str, options: Mapping[str, object]) -> dict[str, str
         family, _, task = canonical_name(name).partition("/")
         if family in _FAMILIES:
             module = _module(family)
-            defaults = defaults_of(module.make)
-            given = defaults | typed_options(name, module.make, given, skip=1)
+            defaults = _defaults(module)
+            chosen, arguments = _typed(name, module, given)
+            given = defaults | arguments
+            for option in vars(module).get("OPTIONS", ()):
+                given[option] = getattr(chosen[0], option)
             if offers(module, NormalizesOptions):
                 given, defaults = (module.normalized_options(task, x) for x in (given, defaults))
     except UsageError:  # Such as an object's name, which has no signature to go by.
@@ -111,7 +121,7 @@ def option_defaults(name: str) -> Options:
     if family not in _FAMILIES:
         return {}
     module = _module(family)
-    defaults = defaults_of(module.make)
+    defaults = _defaults(module)
     if offers(module, NormalizesOptions):
         return module.normalized_options(task, defaults)
     return defaults
@@ -125,38 +135,61 @@ def make(name: object, /, **options: object) -> Env | HostEnv:
 def build(
     source: object,
     options: Mapping[str, object],
-    jaxmarl_options: Mapping[str, object] | None = None,
-    gym_options: Mapping[str, object] | None = None,
     *,
-    reading: object = None,
-    earlier: Mapping[str, Mapping[str, object]] | None = None,
+    reading: "Reading | None" = None,
+    earlier: Mapping[str, Options] | None = None,
 ) -> Env | HostEnv:
-    """`make`, with further options that hold only if `source` turns out to be of one library.
+    """`make`, also for a stored run: with its `reading`, nothing is played or guessed.
 
-    `jaxmarl_options` are for an object, class or factory with JaxMARL's API. `gym_options` are for
-    any environment with Gymnasium's, named or not. Both override `options`.
+    A run from before there were readings has `earlier` in its place: for each library, the defaults
+    under which its adapter reads an environment as it did then.
     """
-    by_library = {"jaxmarl": jaxmarl_options or {}, "gym": gym_options or {}, **(earlier or {})}
-    if not isinstance(source, str):
-        return as_env(source, options, library_options=by_library)
-    name = canonical_name(source)
-    if _is_import_path(name):
-        return as_env(import_named(name), options, name, by_library)
+    name = canonical_name(source) if isinstance(source, str) else name_of(source)
+    if not isinstance(source, str) or _is_import_path(name):
+        from cora_envs.adapters.choosing import adapted
+
+        found = import_named(name) if isinstance(source, str) else source
+        return adapted(name, found, dict(options), reading, earlier or {})
     family, _, task = name.partition("/")
-    if earlier or family == "gym":
-        options = {**options, **by_library.get(family, {})}
-    make_task = _module(family).make
-    typed = typed_options(name, make_task, dict(options), skip=1)
-    env = called_with(name, partial(make_task, task), typed)
+    module = _module(family)
+    chosen, arguments = _typed(name, module, options, reading, (earlier or {}).get(family, {}))
+    env = called_with(name, partial(module.make, task, *chosen), arguments)
     vars(env)[_TASK_NAME] = name
     return env
 
 
+def check_env(env: object, **options: object) -> None:
+    """Play random episodes, and raise a `ValueError` that lists every fault found."""
+    from cora_envs.reading.checking import checked_survey
+
+    checked_survey(build(env, options), _CHECKED_EPISODES)
+
+
 def task_name_of(env: object) -> str | None:
     """The canonical name under which `make` built `env`. None for anything else, a wrapper too."""
-    if isinstance(env, WithSpec):
-        env = env.__wrapped__
-    return getattr(env, "__dict__", {}).get(_TASK_NAME)
+    own = getattr(env, "__dict__", {})
+    return task_name_of(own["__wrapped__"]) if "__wrapped__" in own else own.get(_TASK_NAME)
+
+
+def _defaults(module: Family) -> Options:
+    return defaults_of(module.make) | vars(module).get("OPTIONS", {})
+
+
+def _typed(
+    name: str,
+    module: Family,
+    options: Mapping[str, object],
+    reading: "Reading | None" = None,
+    earlier: Options | None = None,
+) -> "tuple[list[AdapterOptions], Options]":
+    """What the family's `make` takes after the task, by position and by name."""
+    if "OPTIONS" not in vars(module):
+        return [], typed_options(name, module.make, dict(options), skip=1)
+    from cora_envs.reading.options import split_options
+
+    taken = vars(module)["OPTIONS"] | (earlier or {})
+    chosen, arguments = split_options(name, dict(options), taken, module.make, reading)
+    return [chosen], arguments
 
 
 def _is_import_path(name: str) -> bool:

@@ -61,13 +61,13 @@ def test_overcooked_keeps_its_grid(overcooked):
     spec = overcooked.spec
     assert (spec.obs_shape, spec.state_shape) == ((4, 5, 26), (2, 4, 5, 26))
     views, state = jax.jit(overcooked.env.reset)(KEY)[0], jax.jit(overcooked.reset)(KEY)
-    seen = overcooked.observe_bytes(state)
+    seen = overcooked.observe(state)
     np.testing.assert_array_equal(seen.agents[1].reshape(spec.obs_shape), views["agent_1"])
     batched = jax.eval_shape(open_batch(overcooked, 2).reset, KEY)[1]
     assert batched.agents.dtype == batched.state.dtype == spec.obs_dtype == "uint8"
 
 
-def test_a_wrapper_that_copies_the_spec_computes_in_floats_as_before(overcooked):
+def test_a_wrapper_that_copies_the_spec_may_give_other_sizes_and_types(overcooked):
     class Centred:
         spec = replace(overcooked.spec, obs_sizes=(519, 519))
 
@@ -76,7 +76,7 @@ def test_a_wrapper_that_copies_the_spec_computes_in_floats_as_before(overcooked)
 
         def observe(self, state):
             obs = overcooked.observe(state)
-            return obs._replace(agents=2 * obs.agents[:, 1:] - 1)
+            return obs._replace(agents=2.0 * obs.agents[:, 1:] - 1)
 
     env = make(Centred())
     assert (env.spec.obs_shape, env.spec.obs_dtype) == ((), "float32")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cora_envs import EnvSpec, make
-from cora_envs.common.info import MOST_METRICS, InfoReader
+from cora_envs.reading.info import MOST_METRICS, InfoReader
 from cora_envs.reading.random_play import play_randomly
 from cora_envs.tally import MetricTally
 from cora_jax.cli import run_command

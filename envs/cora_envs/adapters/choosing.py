@@ -3,32 +3,27 @@
 import importlib
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from functools import partial
 from typing import Literal, NamedTuple
 
-from cora_envs.adapters.parallel.building import lengthened
+from cora_envs.adapters.parallel import lengthened
 from cora_envs.errors import UsageError
 from cora_envs.options import Options, called_with, typed_options
-from cora_envs.protocol import EnvSpec
+from cora_envs.protocol import Env, EnvSpec, HostEnv
+from cora_envs.reading import Reading
+from cora_envs.reading.checking import check_shapes
+from cora_envs.reading.options import AdapterOptions, split_options
 from cora_envs.workers.pickled import Pickled
 
 Library = Literal["jaxmarl", "jumanji", "pettingzoo", "gym", "vmas"]
+"""Each has a module beside this one, with `OPTIONS` and `adapt(name, source, options)`.
 
-# Each module has `adapt(name, source, **options)`. The source is the environment itself for a
-# library in JAX, and a function that builds it in a worker for any other.
-_ADAPTERS: dict[Library, str] = {
-    "jaxmarl": "cora_envs.adapters.jaxmarl.adapter",
-    "jumanji": "cora_envs.adapters.jumanji.adapter",
-    "pettingzoo": "cora_envs.adapters.pettingzoo",
-    "gym": "cora_envs.adapters.gym",
-    "vmas": "cora_envs.adapters.vmas",
-}
+The source is the environment itself for a library in JAX, and for any other a function that builds
+it in a worker.
+"""
 _IN_JAX = ("jaxmarl", "jumanji")
-_ADAPTER_OPTIONS = (
-    *("max_steps", "action_scale", "team_reward", "one_team", "shaped_reward"),
-    *("agent_rewards", "win_key", "neighbour_slots", "smac_methods", "workers", "timeout"),
-    "info_keys",
-)
+_ADAPTER_OPTIONS = {each.name for each in fields(AdapterOptions)} - {"reading"}
 
 
 class _Source(NamedTuple):
@@ -45,34 +40,31 @@ def adapted(
     name: str,
     source: object,
     options: Options,
-    library_options: Mapping[str, Mapping[str, object]],
-) -> object:
-    """`source` in one of our protocols, or as it is if it has the API of no library that we know.
-
-    The entry of `library_options` for its library overrides `options`.
-    """
+    reading: Reading | None,
+    earlier: Mapping[str, Options],
+) -> Env | HostEnv:
+    """`source` in one of our protocols. The last two are as in `registry.build`."""
     if inspect.isclass(source) or (callable(source) and not hasattr(source, "step")):
         library, env, build, options = _from_factory(name, source, options)
     else:
-        library, env, build = _library_of(source), source, None
-    if library is None:
-        if options:
-            raise UsageError(f"{name} has no use for the env options {', '.join(options)}.")
-        return env
-    adapt = importlib.import_module(_ADAPTERS[library]).adapt
-    options = typed_options(name, adapt, {**options, **library_options.get(library, {})}, skip=2)
-    if library in _IN_JAX:
-        return adapt(name, env, **options)
-    if build is None:
-        return adapt(name, Pickled(name, env).load, **options)
-    if library != "vmas":
-        build = partial(lengthened, build, options.get("max_steps"))
-    return adapt(name, Pickled(name, build).call, **options)
+        library, env, build = library_of(source), source, None
+    if library is not None:
+        adapter = importlib.import_module(f"cora_envs.adapters.{library}")
+        taken = adapter.OPTIONS | earlier.get(library, {})
+        chosen, arguments = split_options(name, options, taken, adapter.adapt, reading)
+        if library not in _IN_JAX:
+            if build and library != "vmas":
+                build = partial(lengthened, build, chosen.max_steps)
+            env = Pickled(name, build).call if build else Pickled(name, env).load
+        env = adapter.adapt(name, env, chosen, **arguments)
+    elif options:
+        raise UsageError(f"{name} has no use for the env options {', '.join(options)}.")
+    return env if isinstance(env, HostEnv) else check_shapes(env)
 
 
 def _from_factory(name: str, factory: Callable, options: Options) -> _Source:
     is_class = inspect.isclass(factory)
-    library = _library_of(factory) if is_class else None
+    library = library_of(factory) if is_class else None
     if library == "vmas":  # A scenario gets its options later, in `make_world`.
         return _Source(library, None, factory, options)
     parameters = inspect.signature(factory).parameters
@@ -88,11 +80,11 @@ def _from_factory(name: str, factory: Callable, options: Options) -> _Source:
         everything = typed_options(name, factory, options, skip=0)
         try:  # Only trying tells whether **kwargs means the adapter's options too.
             env, theirs = called_with(name, factory, everything), everything
-            ours = ours if _library_of(env) else {}
+            ours = ours if library_of(env) else {}
         except UsageError:
             pass
     env = called_with(name, factory, theirs) if env is None else env
-    if (library := _library_of(env)) in ("pettingzoo", "gym") and hasattr(env, "close"):
+    if (library := library_of(env)) in ("pettingzoo", "gym") and hasattr(env, "close"):
         env.close()  # The workers build their own.
     return _Source(library, env, partial(_call, name, factory, theirs), ours)
 
@@ -102,7 +94,7 @@ def _call(name: str, factory: Callable, arguments: Options, /, **more: object) -
     return called_with(name, factory, more | arguments)
 
 
-def _library_of(thing: object) -> Library | None:
+def library_of(thing: object) -> Library | None:
     """For an environment or its class. Base classes count only where the API does not decide."""
     if isinstance(getattr(thing, "spec", None), EnvSpec):
         return None

@@ -1,47 +1,41 @@
 """Any PettingZoo environment whose agents act at once. The team reward is their mean."""
 
+import copy
 import importlib
 import inspect
 import json
 import pkgutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from types import ModuleType
+from typing import Any
 
-from cora_envs.adapters.parallel.building import ForeignEnv, lengthened
-from cora_envs.adapters.parallel.from_aec import AECToParallel
+import numpy as np
+
+from cora_envs.adapters.bridged import bridged
+from cora_envs.adapters.parallel import ForeignEnv, layers_of, lengthened
 from cora_envs.adapters.parallel.generators import SeededBuilder
-from cora_envs.adapters.parallel.simulator import ParallelOptions, ParallelSimulator
-from cora_envs.common.importing import search_working_folder
+from cora_envs.adapters.parallel.simulator import ParallelSimulator
 from cora_envs.errors import UsageError
+from cora_envs.imports import search_working_folder
 from cora_envs.options import Options, called_with
-from cora_envs.protocol import HostEnv, TeamReward
-from cora_envs.workers.config import WorkerConfig
-from cora_envs.workers.task import BridgedTask
+from cora_envs.protocol import HostEnv
+from cora_envs.reading.options import AdapterOptions, taken_options
 
 TASKS = ("mpe2.simple_spread_v4",)
 OPEN_ENDED = True
+OPTIONS = taken_options("action_scale", "neighbour_slots", "info_keys", "workers", "timeout")
 _INSTALL = (
     "Check the module's name. PettingZoo and its particle environments install with "
     "`make pettingzoo` in a checkout, or with:\n  pip install pettingzoo mpe2"
 )
+# Its `state` computes every observation again, and joins them.
+_JOINING_STATE = ("mpe2._mpe_utils.simple_env", "SimpleEnv.state")
+_HARMLESS_WRAPPERS = {"OrderEnforcingWrapper", "AssertOutOfBoundsWrapper", "ClipOutOfBoundsWrapper"}
 
 
 def make(
-    task: str,
-    /,
-    *,
-    kwargs: object = "{}",
-    max_steps: int | None = None,
-    action_scale: float | None = None,
-    team_reward: TeamReward = "mean",
-    agent_rewards: bool | None = None,
-    win_key: str | None = None,
-    neighbour_slots: int | None = None,
-    info_keys: str = "",
-    workers: int | None = None,
-    timeout: float = 60.0,
-    **arguments: object,
+    task: str, options: AdapterOptions, /, *, kwargs: object = "{}", **arguments: object
 ) -> HostEnv:
     """`task` is a module, `module:factory`, or an id in PettingZoo's registry.
 
@@ -51,49 +45,20 @@ def make(
         raise UsageError(f"A pettingzoo task is a module's name, like {TASKS[0]}, not {task!r}.")
     search_working_folder()
     load = partial(_load, task, _json_object(kwargs) | arguments)
-    return adapt(
-        f"pettingzoo/{task}",
-        partial(lengthened, load, max_steps),
-        max_steps=max_steps,
-        action_scale=action_scale,
-        team_reward=team_reward,
-        agent_rewards=agent_rewards,
-        win_key=win_key,
-        neighbour_slots=neighbour_slots,
-        info_keys=info_keys,
-        workers=workers,
-        timeout=timeout,
-    )
+    return adapt(f"pettingzoo/{task}", partial(lengthened, load, options.max_steps), options)
 
 
 def normalized_options(task: str, options: Options) -> Options:
     return _json_object(options["kwargs"]) | options | {"kwargs": {}}
 
 
-def adapt(
-    name: str,
-    build: Callable[[], ForeignEnv],
-    *,
-    max_steps: int | None = None,
-    action_scale: float | None = None,
-    team_reward: TeamReward = "mean",
-    agent_rewards: bool | None = None,
-    win_key: str | None = None,
-    neighbour_slots: int | None = None,
-    info_keys: str = "",
-    workers: int | None = None,
-    timeout: float = 60.0,
-) -> HostEnv:
+def adapt(name: str, build: Callable[[], ForeignEnv], options: AdapterOptions) -> HostEnv:
     """Bridge the parallel or AEC environments that `build` makes in the workers."""
-    options = ParallelOptions(
-        max_steps, action_scale, team_reward, agent_rewards, win_key, neighbour_slots, info_keys
-    )
-    factory = partial(simulator, build, options)
-    return BridgedTask(WorkerConfig(name, factory, _INSTALL, workers, timeout, takes_seed=True))
+    return bridged(name, partial(simulator, build), options, _INSTALL, takes_seed=True)
 
 
 def simulator(
-    build: Callable[[], ForeignEnv], options: ParallelOptions, seed: int = 0
+    build: Callable[[], ForeignEnv], options: AdapterOptions, seed: int = 0
 ) -> ParallelSimulator:
     """One copy, whose constructor draws its random numbers from `seed`."""
     env = SeededBuilder.build(build, seed)
@@ -107,7 +72,94 @@ def simulator(
         or hasattr(env, "possible_agents")
     ):
         raise UsageError(f"A {type(env).__name__} is not a PettingZoo environment.")
-    return ParallelSimulator(env, options)
+    return ParallelSimulator(env, options, state_is_joined=_joins_observations(env))
+
+
+class AECToParallel:
+    """An AEC environment in the parallel API, stepped a whole cycle at a time.
+
+    PettingZoo's own conversion observes every agent twice a cycle, and stops at an agent that has
+    ended but is not the next to move.
+    """
+
+    def __init__(self, env: ForeignEnv) -> None:
+        if not getattr(env, "metadata", {}).get("is_parallelizable"):
+            raise UsageError(
+                "This AEC environment takes turns, but a team here acts at once. If it changes "
+                'only at the end of each cycle, say so with metadata["is_parallelizable"] = True.'
+            )
+        self.env = env
+        self.agents: list[Hashable] = []
+        self._ended: set[Hashable] = set()
+        """The agents that ended in an earlier cycle, but have not yet left `env.agents`."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.env, name)
+
+    def reset(self, seed: int) -> tuple[dict, dict]:
+        self.env.reset(seed=seed)
+        obs, _, _, infos = self._after_cycle()
+        return obs, infos
+
+    def step(self, actions: dict) -> tuple[dict, dict, dict, dict, dict]:
+        env, waiting = self.env, dict(actions)
+        rewards: dict[Hashable, float] = {}
+        while waiting and self._remove_ended():
+            agent = env.agent_selection
+            if env.terminations[agent] or env.truncations[agent]:
+                if all(env.terminations[each] or env.truncations[each] for each in env.agents):
+                    break
+                raise UsageError(
+                    f"{agent} ended in the middle of a cycle, so this AEC environment cannot be "
+                    "stepped in parallel."
+                )
+            if agent not in waiting:
+                raise UsageError(
+                    f"{agent} moves twice before {next(iter(waiting))} moves once, so this AEC "
+                    "environment cannot be stepped in parallel."
+                )
+            env.step(waiting.pop(agent))
+            for each, reward in env.rewards.items():
+                rewards[each] = rewards.get(each, 0) + reward
+        obs, terminations, truncations, infos = self._after_cycle()
+        return obs, rewards, terminations, truncations, infos
+
+    def _after_cycle(self) -> tuple[dict, dict, dict, dict]:
+        env = self.env
+        # `observe` may fill and return one buffer for all agents.
+        obs = {agent: _copied(env.observe(agent)) for agent in env.agents}
+        terminations, truncations = dict(env.terminations), dict(env.truncations)
+        self.agents = [agent for agent in obs if not (terminations[agent] or truncations[agent])]
+        self._ended = set(obs) - set(self.agents)
+        return obs, terminations, truncations, dict(env.infos)
+
+    def _remove_ended(self) -> bool:
+        """They take a last step of None when their turn comes. Returns whether any is left."""
+        while self._ended and self.env.agent_selection in self._ended:
+            self._ended.remove(self.env.agent_selection)
+            self.env.step(None)
+        return bool(self.env.agents)
+
+
+def _copied(obs: object) -> object:
+    if isinstance(obs, np.ndarray):
+        return obs.copy()
+    if type(obs) is dict:
+        return {key: _copied(value) for key, value in obs.items()}
+    return copy.deepcopy(obs)
+
+
+def _joins_observations(env: ForeignEnv) -> bool:
+    """Only where no wrapper can have changed the observations or the state."""
+    inner, _, *layers = layers_of(env)
+    state = getattr(type(inner), "state", None)
+    wrappers = {type(layer).__name__ for layer in layers if layer is not inner}
+    return (
+        (getattr(state, "__module__", ""), getattr(state, "__qualname__", "")) == _JOINING_STATE
+        and type(inner).__module__.partition(".")[0] == "mpe2"
+        and isinstance(env, AECToParallel)
+        and wrappers <= _HARMLESS_WRAPPERS
+    )
 
 
 def _is_python_name(task: str) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cora_envs.errors import UsageError, unknown_name
 from cora_envs.protocol import EnvSpec, HostEnv
-from cora_envs.reading.description import Description
+from cora_envs.reading import Reading
 from cora_envs.workers.config import WorkerConfig
 from cora_envs.workers.simulator import Result, Simulator, View
 from cora_envs.workers.task import BridgedTask
@@ -65,7 +65,7 @@ class StarCraft(Simulator):
         # SMAC plays the newest build that is installed, which PySC2 only calls "latest".
         known = run_configs.lib.VERSIONS.values()
         names = " or ".join(each.game_version for each in known if each.build_version == build)
-        self.description = Description(
+        self.reading = Reading(
             versions={"starcraft2": f"{names} (build {build})" if names else f"build {build}"}
         )
         # Without `continuing_episode` a time-out looks like a defeat.

@@ -11,24 +11,24 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from cora_envs.adapters.spaces.actions import action_bounds, read_actions
-from cora_envs.adapters.spaces.observations import Nested, arrays_in, described
-from cora_envs.common import images
-from cora_envs.common.importing import search_working_folder
-from cora_envs.common.info import InfoReader
-from cora_envs.common.rewards import RewardTrial, reward_text, team_reward_of
-from cora_envs.common.wins import win_reports, win_text
-from cora_envs.errors import UsageError, opponents_refused, unknown_name
-from cora_envs.options import Options, require_positive
-from cora_envs.protocol import EnvSpec, HostEnv, TeamReward
-from cora_envs.reading.description import Description
-from cora_envs.workers.config import WorkerConfig
-from cora_envs.workers.simulator import Result, Simulator, View, random_actions, real_entries
-from cora_envs.workers.task import BridgedTask
+from cora_envs.adapters.bridged import bridged, random_chunks
+from cora_envs.errors import UsageError, unknown_name
+from cora_envs.imports import search_working_folder
+from cora_envs.options import Options
+from cora_envs.protocol import HostEnv, team_reward_of
+from cora_envs.reading import Reading, probe
+from cora_envs.reading.info import InfoReader
+from cora_envs.reading.options import AdapterOptions, taken_options
+from cora_envs.reading.survey import Survey
+from cora_envs.spaces import Nested, nested, space_like
+from cora_envs.spaces.actions import action_fields, read_actions
+from cora_envs.spaces.images import observation_fields
+from cora_envs.workers.simulator import Result, Simulator, View, real_entries
 
 Scenario: TypeAlias = str | Callable[[], object]
 """A built-in scenario's name, `module:Scenario`, or what builds one in a worker."""
@@ -36,6 +36,7 @@ VmasEnv: TypeAlias = Any
 
 TASKS = ("navigation", "give_way", "multi_give_way")
 OPEN_ENDED = True
+OPTIONS = taken_options("one_team", "workers", "timeout")
 # Those of the pinned release. They are listed here so that a wrong name is refused without torch.
 SCENARIOS = (
     *TASKS,
@@ -55,6 +56,7 @@ _MAX_STEPS = {"multi_give_way": 200} | dict.fromkeys(
 # With their default options. Collision penalties are each agent's own, and give_way sets none.
 # A trial would miss those of multi_give_way, whose agents never meet by chance.
 _HAS_AGENT_REWARDS = {"navigation": True, "give_way": False, "multi_give_way": True}
+# Many copies play at once, since often only a rare collision sets the rewards apart.
 _TRIAL_COPIES, _TRIAL_STEPS = 32, 100
 _OURS_TO_SET = (
     *("scenario", "num_envs", "device", "wrapper", "wrapper_kwargs", "seed", "dict_spaces"),
@@ -63,19 +65,7 @@ _OURS_TO_SET = (
 _INSTALL = "Install it with `make vmas` in a checkout, or with:\n  pip install vmas==1.5.2"
 
 
-def make(
-    task: str,
-    /,
-    *,
-    max_steps: int | None = None,
-    team_reward: TeamReward = "mean",
-    one_team: bool = False,
-    agent_rewards: bool | None = None,
-    win_key: str | None = None,
-    workers: int | None = None,
-    timeout: float = 60.0,
-    **arguments: Any,
-) -> HostEnv:
+def make(task: str, options: AdapterOptions, /, **arguments: Any) -> HostEnv:
     """`task` is any of VMAS's scenarios, or `module:Scenario`. It gets `arguments`."""
     if ":" in task:
         search_working_folder()
@@ -85,141 +75,63 @@ def make(
         task = task.lower()
         if task not in SCENARIOS:
             raise unknown_name("vmas task", task, SCENARIOS)
-    return adapt(
-        f"vmas/{task}",
-        task,
-        max_steps=_MAX_STEPS.get(task) if max_steps is None else max_steps,
-        team_reward=team_reward,
-        one_team=one_team,
-        agent_rewards=agent_rewards,
-        win_key=win_key,
-        workers=workers,
-        timeout=timeout,
-        **arguments,
-    )
+    options = replace(options, max_steps=options.max_steps or _MAX_STEPS.get(task))
+    return adapt(f"vmas/{task}", task, options, **arguments)
 
 
 def normalized_options(task: str, options: Options) -> Options:
     return options | {"max_steps": options["max_steps"] or _MAX_STEPS.get(task, _USUAL_STEPS)}
 
 
-def adapt(
-    name: str,
-    scenario: Scenario,
-    /,
-    *,
-    max_steps: int | None = None,
-    team_reward: TeamReward = "mean",
-    one_team: bool = False,
-    agent_rewards: bool | None = None,
-    win_key: str | None = None,
-    workers: int | None = None,
-    timeout: float = 60.0,
-    **arguments: Any,
-) -> HostEnv:
+def adapt(name: str, scenario: Scenario, options: AdapterOptions, /, **arguments: Any) -> HostEnv:
     """Bridge a scenario, by its name or by what builds it in the workers."""
-    require_positive(max_steps=max_steps)
     if taken := [option for option in arguments if option in _OURS_TO_SET]:
         raise UsageError(f"The bridge itself sets VMAS's {' and '.join(taken)}.")
-    factory = partial(
-        Vmas,
-        scenario,
-        max_steps or _USUAL_STEPS,
-        arguments=arguments,
-        team_reward=team_reward,
-        one_team=one_team,
-        agent_rewards=agent_rewards,
-        win_key=win_key,
-    )
-    return BridgedTask(WorkerConfig(name, factory, _INSTALL, workers, timeout, batched=True))
+    options = replace(options, max_steps=options.max_steps or _USUAL_STEPS)
+    return bridged(name, partial(Vmas, scenario, arguments), options, _INSTALL, batched=True)
 
 
 class Vmas(Simulator):
     def __init__(
-        self,
-        scenario: Scenario,
-        max_steps: int,
-        copies: int,
-        arguments: Options | None = None,
-        team_reward: TeamReward = "mean",
-        one_team: bool = False,
-        agent_rewards: bool | None = None,
-        win_key: str | None = None,
+        self, scenario: Scenario, arguments: Options, copies: int, options: AdapterOptions
     ) -> None:
         import torch
 
-        self._torch = torch
-        self._env = env = _world(scenario, max_steps, copies, arguments or {})
+        self._torch, self._options = torch, options
+        self._scenario, self._arguments = scenario, arguments
+        self._env = env = _world(scenario, options.max_steps, copies, arguments)
         self._generators = list(env.vmas_random_state)
         if not env.agents:
             raise UsageError("Every agent of this scenario is scripted, so none can learn.")
-        if not one_team:
-            _require_one_side(env)
-        self._with_copies = partial(
-            Vmas, scenario, max_steps, arguments=arguments, one_team=one_team, win_key=win_key
+        red = getattr(env.scenario, "red_agents", ())  # Football's, unless its AI plays them.
+        opponents = (agent.name for agent in env.agents if agent.adversary or agent in red)
+        probe.require_one_side(
+            probe.against_the_rest(opponents, len(env.agents)), options, self.say
         )
-        if agent_rewards is None and isinstance(scenario, str) and not arguments:
-            agent_rewards = _HAS_AGENT_REWARDS.get(scenario)
-        self._team_reward, self._agent_rewards = team_reward, agent_rewards
-        self._is_built_in, self._win_key = scenario in SCENARIOS, win_key
         names = [agent.name for agent in env.agents]
-        continuous, self._decoders = read_actions(dict(enumerate(env.action_space)), None)
-        self._ended = np.ones(copies, bool)
-        self._info, self._is_trial = InfoReader(names, self.say, (copies,)), False
-        with self._running():
-            shapes = [[tuple(x.shape[1:]) for x in arrays_in(obs)] for obs in self._observations()]
-        obs_sizes = tuple(sum(int(np.prod(shape)) for shape in own) for own in shapes)
-        action_sizes = tuple(decoder.size for decoder in self._decoders)
-        self._real_obs, self._real_actions = real_entries(obs_sizes), real_entries(action_sizes)
-        self._state = np.zeros((copies, sum(obs_sizes)), np.float32)
-        low, high = action_bounds(self._decoders)
-        self.spec = EnvSpec(
-            obs_sizes=obs_sizes,
-            action_sizes=action_sizes,
-            state_size=sum(obs_sizes),
-            max_steps=max_steps,
-            continuous=continuous,
-            action_low=low,
-            action_high=high,
+        self._decoders = read_actions(
+            dict(zip(names, env.action_space, strict=True)), None, self.say
         )
-        self.description = Description(
+        with self._running():
+            views = [space_like(obs, batch_axes=1) for obs in self._observations()]
+        fields = observation_fields(dict(zip(names, views, strict=True)), None, self.say)
+        self.spec = probe.draft_spec(options, **fields, **action_fields(self._decoders))
+        self.reading = Reading(
             agents=tuple(names),
-            observations=tuple(map(described, shapes)),
-            actions=tuple(map(str, self._decoders)),
+            observations=tuple(views),
+            actions=tuple(decoder.space for decoder in self._decoders),
+            team_reward=options.team_reward,
             state="all observations, joined",
         )
-        self.spec = images.with_shapes(self.spec, shapes, None)
-        self.notices = images.flattening_notices(self.spec, dict(zip(names, shapes, strict=True)))
+        self._all_views, self._infos = nested(views), InfoReader(names, self.say, (copies,))
+        self._real_obs = real_entries(self.spec.obs_sizes)
+        self._real_actions = real_entries(self.spec.action_sizes)
+        self._state = np.zeros((copies, self.spec.state_size), np.float32)
+        self._ended = np.ones(copies, bool)
 
     def probe(self, heartbeat: Callable[[], None]) -> None:
-        """Many copies play at once, since often only a rare collision sets the rewards apart."""
-        per_agent = self._agent_rewards
-        world, rewards = self._with_copies(_TRIAL_COPIES), RewardTrial()
-        rng, spec = np.random.default_rng(0), self.spec
-        mask = np.broadcast_to(self._real_actions, (_TRIAL_COPIES, *self._real_actions.shape))
-        world._is_trial, world.notices = True, ()
-        world.reset(0)
-        for step in range(1, _TRIAL_STEPS + 1):
-            heartbeat()
-            result = world.step(random_actions(rng, spec, mask))[1]
-            rewards.add(np.asarray(result.agent_rewards), np.ones(spec.num_agents, bool))
-            # VMAS's own scenarios report the same numbers at every step.
-            if self._is_built_in and (rewards.differ or per_agent is not None):
-                break
-            if world._ended.any():
-                world.next_episode(step)
-        self._win_key, metrics = world._win_key, world._info.names()
-        self.notices += world.notices
-        if per_agent is None:
-            per_agent = rewards.are_per_agent and spec.num_agents > 1
-        self.spec = replace(
-            self.spec,
-            agent_rewards=self._team_reward if per_agent else None,
-            has_wins=self._win_key is not None,
-            metrics=metrics,
-        )
-        reward = reward_text(self._team_reward, per_agent)
-        self.description = replace(self.description, reward=reward, wins=win_text(self._win_key))
+        self.reading = self._options.reading or self._read(heartbeat)
+        self.spec = self.reading.completed(self.spec)
 
     def reset(self, seed: int) -> View:
         self._ended[:] = True
@@ -244,16 +156,35 @@ class Vmas(Simulator):
         self._ended = terminated | truncated
         # Transposed last, so that the team's reward is summed in the agents' order.
         rewards = np.stack([reward.numpy().ravel() for reward in rewards]).T
-        reward, won = team_reward_of(rewards, self._team_reward), self._ended & self._won(infos)
-        result = Result(reward, terminated, truncated, won, agent_rewards=rewards)
-        if self._is_trial:
-            self._info.note(infos)
-        else:
-            result = result._replace(metrics=self._info.table(infos, self.spec.metrics))
-        return self._view(self._joined(obs)), result
+        reward = team_reward_of(rewards, self.reading.team_reward)
+        result = Result(reward, terminated, truncated, agent_rewards=rewards)
+        view = self._view(self._joined(obs))
+        if not self.reading.max_steps:  # It is still a draft.
+            self._infos.note(infos)
+            return view, result
+        won = self._ended & self._infos.won(infos, self.reading.win_key)
+        return view, result._replace(won=won, metrics=self._infos.table(infos, self.spec.metrics))
 
     def close(self) -> None:
         """VMAS holds only memory."""
+
+    def _read(self, heartbeat: Callable[[], None]) -> Reading:
+        """One step tells what the infos of a scenario that we know hold."""
+        options, is_plain = self._options, isinstance(self._scenario, str) and not self._arguments
+        known = _HAS_AGENT_REWARDS.get(str(self._scenario)) if is_plain else None
+        steps = _TRIAL_STEPS if known is None else 1
+        world = Vmas(self._scenario, self._arguments, _TRIAL_COPIES, options)
+        found = Survey(world.spec, self.reading.agents, _TRIAL_COPIES, _TRIAL_COPIES)
+        for chunk in islice(random_chunks(world, _TRIAL_COPIES, heartbeat, 1), steps):
+            found.add(chunk)
+            # VMAS's own scenarios report the same numbers at every step.
+            if found.faults or (found.rewards_differ and self._scenario in SCENARIOS):
+                break
+        declared = probe.Declared(agent_rewards=known)
+        played = found if known is None else None
+        reading = probe.conclude(self.reading, options, declared, played, world._infos, self.say)
+        self.notices += world.notices
+        return reading
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
@@ -271,7 +202,7 @@ class Vmas(Simulator):
 
     def _joined(self, obs: list[Nested]) -> np.ndarray:
         """float32 [copy, state_size]."""
-        arrays = [x.numpy().reshape(len(self._ended), -1) for x in arrays_in(obs)]
+        arrays = [x.numpy().reshape(len(self._ended), -1) for _, x in self._all_views.leaves(obs)]
         return np.concatenate(arrays, axis=1, dtype=np.float32)
 
     def _view(self, state: np.ndarray) -> View:
@@ -280,19 +211,8 @@ class Vmas(Simulator):
         agents[:, self._real_obs] = state
         return View(agents, state, self._real_actions)
 
-    def _won(self, infos: list[dict]) -> np.ndarray | np.bool_:
-        if (reports := win_reports(infos, self._win_key)) is None:
-            if self._win_key:
-                raise UsageError(f"win_key is {self._win_key!r}, but no agent's info has it.")
-            return np.False_
-        self._win_key = reports.key
-        flags = np.hstack(
-            [flag.numpy().reshape(len(self._ended), -1) > 0 for flag in reports.flags]
-        )
-        return flags.all(1) if reports.needs_all else flags.any(1)
 
-
-def _world(scenario: Scenario, max_steps: int, copies: int, arguments: Options) -> VmasEnv:
+def _world(scenario: Scenario, max_steps: int | None, copies: int, arguments: Options) -> VmasEnv:
     import torch
     import vmas
     from vmas.simulator.environment import Environment
@@ -325,10 +245,3 @@ def _world(scenario: Scenario, max_steps: int, copies: int, arguments: Options) 
         except (UserWarning, AssertionError) as error:
             reason = str(error).partition(" This will turn")[0]
             raise UsageError(f"VMAS does not take the options {arguments}: {reason}") from None
-
-
-def _require_one_side(env: VmasEnv) -> None:
-    red = getattr(env.scenario, "red_agents", ())  # Football's, unless its AI plays them.
-    against = [agent.name for agent in env.agents if agent.adversary or agent in red]
-    if 0 < len(against) < len(env.agents):
-        raise opponents_refused(f"{', '.join(against)} play against the rest")

@@ -10,7 +10,6 @@ from typing import Any, Self
 
 from cora_envs.errors import UsageError
 from cora_envs.protocol import Env, EnvSpec, HostEnv, Storage, TeamReward
-from cora_envs.reading.description import description_of
 from cora_envs.spaces import Space
 
 _IN_THE_SPEC = ("max_steps", "agent_rewards", "neighbours", "metrics", "obs_dtype", "state_dtype")
@@ -56,6 +55,14 @@ class Reading:
         concluded = {name: getattr(self, name) for name in _IN_THE_SPEC}
         return replace(spec, has_wins=spec.has_wins or bool(self.win_key), **concluded)
 
+    def stored_as(self, spec: EnvSpec, obs_dtype: Storage, state_dtype: Storage) -> Self:
+        """With the types that the simulator gave. Only images and grids are kept as bytes."""
+        return replace(
+            self,
+            obs_dtype=obs_dtype if spec.obs_shape else "float32",
+            state_dtype=state_dtype if spec.state_shape else "float32",
+        )
+
     def reward_text(self) -> str:
         own = f"one for each agent; the team's is their {self.agent_rewards}"
         return self.reward or (own if self.agent_rewards else "only the team's")
@@ -91,12 +98,12 @@ class Reading:
 
 def is_adapted(env: object) -> bool:
     """Whether one of our adapters stands between us and a simulator."""
-    return isinstance(getattr(env, "reading", None), Reading) or bool(description_of(env))
+    return isinstance(getattr(env, "reading", None), Reading)
 
 
 def reading_of(env: Env | HostEnv) -> Reading:
     """For any environment. One in our own protocol has said everything in its spec."""
-    reading = getattr(env, "reading", None) or description_of(env) or Reading()
+    reading: Reading = env.reading if is_adapted(env) else Reading()  # type: ignore[union-attr]
     if "reading" not in getattr(env, "__dict__", ()):  # A wrapper may change what it hands on.
         reading = Reading(agents=reading.agents, versions=reading.versions)
     numbered = tuple(f"agent {i}" for i in range(env.spec.num_agents))

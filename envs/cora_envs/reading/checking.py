@@ -1,22 +1,16 @@
-"""Turning what a user passes into an environment, and saying what is wrong with it.
+"""Saying what is wrong with an environment in our protocol. JAX loads on first use."""
 
-JAX loads on first use.
-"""
-
-import inspect
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 
-from cora_envs.adapters.choosing import adapted
-from cora_envs.common.metrics import metric_columns
-from cora_envs.common.own_env import WithSpec, WithVectorReward
-from cora_envs.common.own_images import as_observed, with_flat_sizes
 from cora_envs.entities import faults_of
 from cora_envs.errors import UsageError, warn
+from cora_envs.imports import name_of
+from cora_envs.metrics import metric_columns
 from cora_envs.protocol import (
     Env,
     EnvSpec,
@@ -25,7 +19,6 @@ from cora_envs.protocol import (
     HasNeighbours,
     HasRewardShaping,
     HostEnv,
-    KeepsBytes,
     Observation,
     Outcome,
     ReportsMetrics,
@@ -33,22 +26,14 @@ from cora_envs.protocol import (
     offers,
     offers_beside,
 )
-from cora_envs.reading.description import description_of
-
-if TYPE_CHECKING:
-    from cora_envs.reading.survey import Survey
-
-_EPISODES = 8
+from cora_envs.reading import is_adapted
+from cora_envs.reading.own_env import WithSpec, WithVectorReward, as_observed, with_flat_sizes
+from cora_envs.reading.survey import Survey
 
 
-def check_env(env: object, **options: object) -> None:
-    """Play random episodes, and raise a `ValueError` that lists every fault found."""
-    checked_survey(as_env(env, options), _EPISODES)
-
-
-def checked_survey(env: Env | HostEnv, episodes: int, least_steps: int = 1) -> "Survey":
-    """`survey`, with its faults raised as one error."""
-    from cora_envs.reading.survey import survey
+def checked_survey(env: Env | HostEnv, episodes: int, least_steps: int = 1) -> Survey:
+    """Play random episodes, and raise the faults that they show as one error."""
+    from cora_envs.reading.random_play import survey
 
     try:
         found = survey(env, episodes, least_steps)
@@ -61,26 +46,8 @@ def checked_survey(env: Env | HostEnv, episodes: int, least_steps: int = 1) -> "
     return found
 
 
-def as_env(
-    candidate: object,
-    options: Mapping[str, object] | None = None,
-    name: str | None = None,
-    library_options: Mapping[str, Mapping[str, object]] | None = None,
-) -> Env | HostEnv:
-    """An environment of any library that we know, or its class or factory, in our protocol."""
-    env = adapted(name or name_of(candidate), candidate, dict(options or {}), library_options or {})
-    return env if isinstance(env, HostEnv) else check_shapes(env)
-
-
-def name_of(source: object) -> str:
-    """The name of a class or a function, or of an object's class."""
-    if inspect.isclass(source) or inspect.isroutine(source):
-        return source.__name__
-    return type(source.__wrapped__ if isinstance(source, WithSpec) else source).__name__
-
-
 def check_shapes(candidate: object) -> Env:
-    """The part of `check_env` that only traces, and so is quick enough for every run.
+    """The part of a check that only traces, and so is quick enough for every `make`.
 
     Returns the environment, wrapped if its spec must change to say what its methods offer.
     """
@@ -149,8 +116,7 @@ def _valid_spec(candidate: object) -> EnvSpec:
 
 def _observed(env: Env, spec: EnvSpec, state: EnvState) -> tuple[EnvSpec, list[str], bool]:
     """The spec with an observation's shapes and types, its faults, and whether it is flat."""
-    method = "observe_bytes" if offers_beside(env, KeepsBytes, "observe") else "observe"
-    if not isinstance(obs := _traced(env, method, state), Observation):
+    if not isinstance(obs := _traced(env, "observe", state), Observation):
         return spec, _mismatches(obs, Observation, ()), True
     try:
         spec = as_observed(spec, obs)
@@ -269,6 +235,6 @@ def _mismatches(
 
 def _faulty(env: object, faults: list[str]) -> UsageError:
     listed = "".join(f"\n- {fault}" for fault in faults)
-    if description_of(env):  # The adapter is ours, so the protocol would mean nothing to its user.
+    if is_adapted(env):  # The adapter is ours, so the protocol would mean nothing to its user.
         return UsageError(f"The environment cannot be trained:{listed}")
     return UsageError(f"{name_of(env)} does not follow the Env protocol:{listed}")

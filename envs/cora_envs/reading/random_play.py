@@ -1,10 +1,12 @@
 """Uniformly random play: for checks, for baselines, and to time a simulator alone."""
 
 import contextlib
+import copy
 import itertools
+import math
 import time
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import chex
 import jax
@@ -14,15 +16,13 @@ from jax import Array
 
 from cora_envs.batch import open_batch
 from cora_envs.protocol import BatchStep, Env, EnvBatch, EnvSpec, EnvState, HostEnv, Observation
+from cora_envs.reading import Reading, probe, reading_of
+from cora_envs.reading.survey import Chunk, Survey, chunk_steps
+from cora_envs.tally import MetricTally
 
-
-class RandomChunk(NamedTuple):
-    """Some consecutive steps of random play, as NumPy arrays [time, env, ...]."""
-
-    acted_on: Observation
-    steps: BatchStep
-    seconds: float
-    """The time that they took, without compiling."""
+_MAX_COPIES, _MAX_SIMULATORS = 64, 8
+_PROBE_COPIES = 8
+_NEVER = 2**30
 
 
 def random_actions(key: Array, spec: EnvSpec, action_mask: Array) -> Array:
@@ -50,8 +50,49 @@ def play_randomly(env: Env | HostEnv, copies: int, steps: int, seed: int = 0) ->
         return jax.device_get(play(jax.random.PRNGKey(seed)))
 
 
-def random_chunks(envs: EnvBatch, steps: int) -> Iterator[RandomChunk]:
-    """Play on for as long as the caller asks, `steps` steps at a time."""
+def survey(env: Env | HostEnv, episodes: int, least_steps: int) -> Survey:
+    """Play an environment whose spec is complete, in a batch as training would."""
+    rounds = math.ceil(episodes / (_MAX_SIMULATORS if isinstance(env, HostEnv) else _MAX_COPIES))
+    found = Survey(env.spec, reading_of(env).agents, math.ceil(episodes / rounds), episodes)
+    with contextlib.closing(open_batch(env, found.copies)) as envs:
+        found.play(random_chunks(envs), least_steps)
+    return found
+
+
+def played_for_probe(env: Env, draft: Reading, declared: probe.Declared) -> Survey:
+    """For an adapter in JAX, whose spec is still a draft."""
+    chunks = random_chunks(open_batch(env, _PROBE_COPIES))
+    return probe.play(env.spec, draft, declared, _PROBE_COPIES, chunks)
+
+
+def without_limit(env: Any, names: Sequence[str], ends: Callable[..., Array], *step: Any) -> Any:
+    """A copy of a simulator that has no step limit in the attributes `names`.
+
+    None if there can be none. `ends(env, *step)` says whether an example step ends an episode.
+    """
+
+    def limited(limit: int | np.ndarray) -> Any:
+        other = copy.copy(env)
+        for name in names:
+            if getattr(env, name, None) is not None:
+                setattr(other, name, limit)
+        return other
+
+    def shape_with(limit: int | np.ndarray) -> tuple[int, ...] | None:
+        try:
+            return jax.eval_shape(lambda *step: ends(limited(limit), *step), *step).shape
+        except Exception:  # Such as an array whose size is the limit.
+            return None
+
+    # A step that takes two limits in its stride does not read them, and keeps its own elsewhere.
+    usual = shape_with(_NEVER)
+    return limited(_NEVER) if usual not in (None, shape_with(np.full(2, _NEVER))) else None
+
+
+def random_chunks(envs: EnvBatch) -> Iterator[Chunk]:
+    """Play on for as long as the caller asks."""
+    steps = chunk_steps(envs.spec, envs.num_envs)
+    tally, scores = MetricTally.empty(envs.spec, envs.num_envs), None
 
     def play(state: EnvState, obs: Observation, index: Array) -> tuple[EnvState, BatchStep]:
         keys = jax.random.split(jax.random.fold_in(jax.random.PRNGKey(1), index), (steps, 2))
@@ -74,7 +115,15 @@ def random_chunks(envs: EnvBatch, steps: int) -> Iterator[RandomChunk]:
         next_obs = played.observation
         acted_on = jax.tree.map(lambda x, xs: np.concatenate([x[None], xs[:-1]]), obs, next_obs)
         obs = jax.tree.map(lambda xs: xs[-1], next_obs)
-        yield RandomChunk(acted_on, played, seconds)
+        if tally is not None:
+            ended = played.outcome.terminated | played.outcome.truncated
+            tally, scores = jax.device_get(_tallied(tally, played.metrics, ended))
+        yield Chunk(acted_on, played, seconds, scores)
+
+
+@jax.jit
+def _tallied(tally: MetricTally, metrics: Array, ended: Array) -> tuple[MetricTally, Array]:
+    return jax.lax.scan(lambda tally, step: tally.add(*step), tally, (metrics, ended))
 
 
 def _rollout_from(

@@ -1,121 +1,132 @@
-"""What random play shows of an environment: its returns, its speed and its faults."""
+"""What random play shows of an environment: its episodes, its rewards, its speed and its faults.
 
-import contextlib
+It loads no JAX, since a simulator outside JAX is probed in a worker.
+"""
+
 import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
-from cora_envs.batch import open_batch
-from cora_envs.common.rewards import team_reward_of
-from cora_envs.protocol import BatchStep, Env, EnvSpec, HostEnv
-from cora_envs.reading.description import agent_names
-from cora_envs.reading.random_play import RandomChunk, random_chunks
-from cora_envs.tally import MetricTally
+from cora_envs.protocol import BatchStep, EnvSpec, Observation, team_reward_of
 
-_MAX_COPIES, _MAX_SIMULATORS = 64, 8
-_CHUNK_STEPS = 50
-_CHUNK_FLOATS = 2**24
+_CHUNK_STEPS, _CHUNK_FLOATS = 50, 2**24
 
 
-class Survey(NamedTuple):
-    returns: np.ndarray
-    """[episode], as are the next two."""
-    lengths: np.ndarray
-    won: np.ndarray
-    copies: int
-    steps_per_second: float
-    faults: list[str]
-    """Play stops after the first chunk of steps that has any."""
-    agent_returns: np.ndarray | None = None
-    """[episode, agent], where rewards are per agent."""
-    neighbours: np.ndarray | None = None
-    """int [agent, slot] at the start of the first episode, where the task names them."""
-    mean_neighbours: float = 0.0
-    """The number of neighbours that a living agent has, on average over all steps."""
-    metrics: np.ndarray | None = None
-    """[episode, column] for the task's own metrics, with NaN where an episode has no value."""
+class Chunk(NamedTuple):
+    """Some consecutive steps of random play, as NumPy arrays [time, env, ...]."""
+
+    acted_on: Observation
+    steps: BatchStep
+    seconds: float = 0.0
+    """The time that they took, without compiling."""
+    scores: np.ndarray | None = None
+    """[time, env, column]: the task's own metrics, of an episode that ends at that step."""
 
 
-def survey(env: Env | HostEnv, episodes: int, least_steps: int = 1) -> Survey:
-    """Each copy plays the same number of episodes, so that short ones are not favoured."""
-    spec, names = env.spec, agent_names(env)
-    rounds = math.ceil(episodes / (_MAX_SIMULATORS if isinstance(env, HostEnv) else _MAX_COPIES))
-    copies = math.ceil(episodes / rounds)
+def chunk_steps(spec: EnvSpec, copies: int) -> int:
+    """Enough to make the bookkeeping cheap, and few enough to fit into memory."""
     floats = copies * 2 * (spec.num_agents * spec.obs_size + spec.state_size)
-    steps = min(_CHUNK_STEPS, max(spec.max_steps, least_steps), _CHUNK_FLOATS // floats or 1)
-    totals = _EpisodeTotals(spec, rounds, copies)
-    played, seconds, first_neighbours, neighbour_counts = 0, 0.0, None, []
-    with contextlib.closing(open_batch(env, copies)) as envs:
-        for chunk in random_chunks(envs, steps):
-            clock = totals.add(chunk.steps)
-            if (neighbours := chunk.steps.neighbours) is not None:
-                first_neighbours = first_neighbours if played else np.asarray(neighbours[0, 0])
-                neighbour_counts.append(np.asarray((neighbours >= 0).sum(-1)[chunk.acted_on.alive]))
-            played, seconds = played + steps, seconds + chunk.seconds
-            faults = _not_finite(chunk, clock, names) + _broken_rules(spec, chunk, clock)
-            if faults or (played >= least_steps and (totals.finished >= rounds).all()):
-                break
-    returns, lengths, won, *agent_returns = totals.episodes.reshape(rounds * copies, -1)[
-        :episodes
-    ].T
-    counts = np.concatenate(neighbour_counts or [np.zeros(0)])
-    return Survey(
-        returns=returns,
-        lengths=lengths,
-        won=won,
-        copies=copies,
-        steps_per_second=played * copies / seconds,
-        faults=faults,
-        agent_returns=np.stack(agent_returns, -1) if agent_returns else None,
-        neighbours=first_neighbours,
-        mean_neighbours=float(counts.mean()) if counts.size else 0.0,
-        metrics=np.concatenate(totals.metrics)[:episodes] if spec.metrics else None,
-    )
+    return min(_CHUNK_STEPS, _CHUNK_FLOATS // floats or 1)
 
 
-class _EpisodeTotals:
-    """For each episode: the team's return, the length, the win, and then each agent's return."""
+class Survey:
+    """Each copy counts with the same number of episodes, so that short ones are not favoured."""
 
-    def __init__(self, spec: EnvSpec, rounds: int, copies: int) -> None:
-        agents = spec.num_agents if spec.agent_rewards else 0
-        self.metrics = np.full((rounds, copies, 2 * len(spec.metrics)), np.nan)
-        self._tally = MetricTally.empty(spec, copies)
-        self.episodes = np.zeros((rounds, copies, 3 + agents))
-        self.finished = np.zeros(copies, int)
-        self._running = np.zeros((copies, 3 + agents))
+    def __init__(self, spec: EnvSpec, names: Sequence[str], copies: int, episodes: int) -> None:
+        self.spec, self.names, self.copies, self._episodes = spec, names, copies, episodes
+        self.steps, self.seconds = 0, 0.0
+        """What each copy has played."""
+        self.longest = 0
+        """The most steps of an episode, even of one that has not ended."""
+        self.faults: list[str] = []
+        self.rewards_differ = False
+        """Whether two living agents were ever paid differently. The dead often get 0."""
+        self.rewards_shared = False
+        """Whether several living agents were ever paid the same, other than 0."""
+        self.team_was_paid = False
+        self.first_neighbours: np.ndarray | None = None
+        """int [agent, slot] at the start of the first episode, where the task names them."""
+        self._neighbours_seen = self._agents_seen = 0
+        # The columns are the team's return, the length, the win, and each agent's return.
+        columns, rounds = 3 + spec.num_agents * bool(spec.agent_rewards), -(-episodes // copies)
+        self._running = np.zeros((copies, columns))
+        self._totals = np.zeros((rounds, copies, columns))
+        self._scores = np.full((rounds, copies, 2 * len(spec.metrics)), np.nan)
+        self._finished = np.zeros(copies, int)
 
-    def add(self, steps: BatchStep) -> np.ndarray:
+    def play(self, chunks: Iterable[Chunk], least_steps: int, most_steps: float = math.inf) -> None:
+        """Take in steps until all episodes have ended, or until a chunk has a fault."""
+        for chunk in chunks:
+            self.add(chunk)
+            is_enough = self.is_complete and self.steps >= least_steps
+            if self.faults or is_enough or self.steps >= most_steps:
+                return
+
+    @property
+    def is_complete(self) -> bool:
+        return bool((self._finished >= len(self._totals)).all())
+
+    @property
+    def totals(self) -> np.ndarray:
+        """[column, episode]: the team's return, the length, the win, and each agent's return."""
+        return np.concatenate(self._totals)[: self._episodes].T
+
+    @property
+    def scores(self) -> np.ndarray:
+        """[column, episode] for the task's own metrics, with NaN where an episode has no value."""
+        return np.concatenate(self._scores)[: self._episodes].T
+
+    @property
+    def mean_neighbours(self) -> float:
+        """The number of neighbours that a living agent has, on average over all steps."""
+        return self._neighbours_seen / (self._agents_seen or 1)
+
+    def add(self, chunk: Chunk) -> None:
+        steps, alive = chunk.steps, np.asarray(chunk.acted_on.alive)
+        with np.errstate(invalid="ignore"):  # Values that are not finite become faults.
+            clock = self._add_to_episodes(chunk)
+            if steps.agent_rewards is not None:
+                self._add_rewards(np.asarray(steps.agent_rewards), alive)
+            self.faults = _not_finite(chunk, clock, self.names)
+            self.faults += _broken_rules(self.spec, chunk, clock)
+        if steps.neighbours is not None:
+            if not self.steps:
+                self.first_neighbours = np.asarray(steps.neighbours[0, 0])
+            self._neighbours_seen += int((steps.neighbours >= 0).sum(-1)[alive].sum())
+            self._agents_seen += int(alive.sum())
+        self.steps, self.seconds = self.steps + len(clock), self.seconds + chunk.seconds
+        self.longest = max(self.longest, int(clock.max()))
+
+    def _add_to_episodes(self, chunk: Chunk) -> np.ndarray:
         """Returns int [time, env]: each step's number in its episode, from 1."""
-        outcome, clock = steps.outcome, []
+        steps, outcome, clock = chunk.steps, chunk.steps.outcome, []
         done = np.asarray(outcome.terminated | outcome.truncated)
         gains = np.stack([outcome.reward, np.ones(done.shape), done & outcome.won], -1)
         if steps.agent_rewards is not None:
             gains = np.concatenate([gains, steps.agent_rewards], -1)
-        scores = np.zeros((*done.shape, 0))
-        if self._tally is not None:
-            self._tally, scores = jax.device_get(_tallied(self._tally, steps.metrics, done))
-        for gain, ended, aborted, score in zip(gains, done, steps.aborted, scores, strict=True):
-            with np.errstate(invalid="ignore"):
-                self._running += gain
+        for time, counts in enumerate(done & ~steps.aborted):
+            self._running += gains[time]
             clock.append(self._running[:, 1].astype(int))
-            counts = ended & ~aborted
-            kept = np.flatnonzero(counts & (self.finished < len(self.episodes)))
-            self.episodes[self.finished[kept], kept] = self._running[kept]
-            self.metrics[self.finished[kept], kept] = score[kept]
-            self.finished += counts
-            self._running[ended] = 0
+            kept = np.flatnonzero(counts & (self._finished < len(self._totals)))
+            self._totals[self._finished[kept], kept] = self._running[kept]
+            if chunk.scores is not None:
+                self._scores[self._finished[kept], kept] = chunk.scores[time, kept]
+            self._finished += counts
+            self._running[done[time]] = 0
         return np.array(clock)
 
+    def _add_rewards(self, rewards: np.ndarray, alive: np.ndarray) -> None:
+        highest = np.where(alive, rewards, -np.inf).max(-1)
+        lowest = np.where(alive, rewards, np.inf).min(-1)
+        telling, equal = alive.sum(-1) > 1, np.isclose(highest, lowest, rtol=1e-6, atol=0)
+        self.rewards_differ |= bool((telling & ~equal).any())
+        self.rewards_shared |= bool((telling & equal & (highest != 0)).any())
+        self.team_was_paid |= bool((np.abs(rewards.sum(-1)) > 1e-6 * np.abs(rewards).sum(-1)).any())
 
-@jax.jit
-def _tallied(tally: MetricTally, metrics: Array, ended: Array) -> tuple[MetricTally, Array]:
-    return jax.lax.scan(lambda tally, step: tally.add(*step), tally, (metrics, ended))
 
-
-def _not_finite(chunk: RandomChunk, clock: np.ndarray, names: list[str]) -> list[str]:
+def _not_finite(chunk: Chunk, clock: np.ndarray, names: Sequence[str]) -> list[str]:
     """The first value of each kind that is infinite or NaN."""
     obs, steps = chunk.acted_on, chunk.steps
     states = obs.state if not np.isfinite(obs.state).all() else steps.reached_state
@@ -131,14 +142,14 @@ def _not_finite(chunk: RandomChunk, clock: np.ndarray, names: list[str]) -> list
             continue
         place = np.unravel_index(np.isfinite(values).argmin(), values.shape)
         step = clock[place[:2]] - is_before_step
-        what = what.format(agent=names[place[2]]) if "{agent}" in what else what
+        what = what.format(agent=names[int(place[2])]) if "{agent}" in what else what
         value = f"entry {place[-1]} is {values[place]}" if has_entries else values[place]
         when = f"after step {step} of an episode" if step else "at the start of an episode"
         faults.append(f"{what} is not finite ({value}) {when}")
     return faults
 
 
-def _broken_rules(spec: EnvSpec, chunk: RandomChunk, clock: np.ndarray) -> list[str]:
+def _broken_rules(spec: EnvSpec, chunk: Chunk, clock: np.ndarray) -> list[str]:
     obs, outcome = chunk.acted_on, chunk.steps.outcome
     real_obs = np.arange(spec.obs_size) < np.array(spec.obs_sizes)[:, None]
     real_actions = np.arange(spec.action_size) < np.array(spec.action_sizes)[:, None]
@@ -154,8 +165,7 @@ def _broken_rules(spec: EnvSpec, chunk: RandomChunk, clock: np.ndarray) -> list[
     }
     if spec.agent_rewards and chunk.steps.agent_rewards is not None:
         rewards, rule = np.asarray(chunk.steps.agent_rewards), spec.agent_rewards
-        with np.errstate(invalid="ignore"):
-            error = np.abs(team_reward_of(rewards, rule) - outcome.reward)
+        error = np.abs(team_reward_of(rewards, rule) - outcome.reward)
         rounding = 1e-4 * team_reward_of(np.abs(rewards), rule) + 1e-6
         faults[f"the team's reward is not the {rule} of the agents'"] = (error > rounding).any()
     if chunk.steps.neighbours is not None:

@@ -112,11 +112,11 @@ def nested(parts: Mapping[Any, Space] | list[Space]) -> Space:
 def read_space(space: ForeignSpace, read_other: Callable[[ForeignSpace], Space]) -> Space:
     """`read_other` is for a Box, and for any kind of space that is not known here."""
     kinds = {kind.__name__ for kind in type(space).__mro__}
+    parts: Any = getattr(space, "spaces", space)
     if kinds & {"Dict", "dict"}:
-        named = getattr(space, "spaces", space)
-        return nested({key: read_space(each, read_other) for key, each in named.items()})
+        return nested({key: read_space(each, read_other) for key, each in parts.items()})
     if kinds & {"Tuple", "tuple", "list"}:
-        return nested([read_space(each, read_other) for each in getattr(space, "spaces", space)])
+        return nested([read_space(each, read_other) for each in parts])
     if "MultiBinary" in kinds:
         size = math.prod(space.shape)
         return Space("switches", space.shape, space.dtype.name, (0,) * size, (1,) * size)

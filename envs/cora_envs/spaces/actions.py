@@ -202,8 +202,8 @@ def _read_box(agent: Hashable, scale: float | None, scaled: list, box: ForeignSp
     if dtype.kind != "f":
         limit = 2.0**62  # Beyond it, a float64 can round to a number that int64 cannot hold.
         low, high = np.ceil(np.maximum(low, -limit)), np.floor(np.minimum(high, limit))
-    bounds = (tuple(x.astype(_precision(dtype.name)).ravel().tolist()) for x in (low, high))
-    return Space("box", shape, dtype.name, *bounds)
+    lows, highs = np.array([low, high], _precision(dtype.name)).reshape(2, low.size).tolist()
+    return Space("box", shape, dtype.name, tuple(lows), tuple(highs))
 
 
 def _precision(dtype: str) -> type:
@@ -211,8 +211,9 @@ def _precision(dtype: str) -> type:
     return np.float32 if dtype in ("float16", "float32") else np.float64
 
 
-def _bounds(box: Space) -> list[np.ndarray]:
-    return [np.array(x, _precision(box.dtype)).reshape(box.shape) for x in (box.low, box.high)]
+def _bounds(box: Space) -> tuple[np.ndarray, np.ndarray]:
+    low, high = np.array([box.low, box.high], _precision(box.dtype))
+    return low.reshape(box.shape), high.reshape(box.shape)
 
 
 def _scaled(

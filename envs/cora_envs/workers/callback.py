@@ -15,6 +15,7 @@ from jax.experimental.buffer_callback import Buffer, buffer_callback
 
 from cora_envs.errors import SimulatorError, UsageError
 from cora_envs.protocol import BatchStep, EnvSpec, Observation, Outcome
+from cora_envs.reading import Reading
 from cora_envs.workers.config import WorkerConfig
 from cora_envs.workers.pool import Pool
 from cora_envs.workers.simulator import record_dtype
@@ -35,10 +36,12 @@ class BridgedBatch:
     and lets the host refuse a state that its simulators have left behind.
     """
 
-    def __init__(self, config: WorkerConfig, spec: EnvSpec, num_envs: int) -> None:
+    def __init__(
+        self, config: WorkerConfig, spec: EnvSpec, reading: Reading, num_envs: int
+    ) -> None:
         self.spec = spec
         self.num_envs = num_envs
-        self._pool = Pool(config, spec, num_envs)
+        self._pool = Pool(config, spec, reading, num_envs)
         self._record = record_dtype(spec)
         self._tokens = np.zeros(0, np.uint32)
         self._lock = threading.Lock()  # Callbacks may run on JAX's threads.

@@ -15,6 +15,7 @@ import numpy as np
 
 from cora_envs.errors import SimulatorError
 from cora_envs.protocol import EnvSpec
+from cora_envs.reading import Reading
 from cora_envs.workers.config import WorkerConfig
 from cora_envs.workers.process import WorkerProcess
 from cora_envs.workers.simulator import record_dtype
@@ -32,10 +33,12 @@ def episode_seeds(key: np.ndarray, simulators: int) -> list[EpisodeSeeds]:
 class Pool:
     """Both `reset` and `step` give a [seed, env] array of `simulator.record_dtype`."""
 
-    def __init__(self, config: WorkerConfig, spec: EnvSpec, num_envs: int) -> None:
+    def __init__(
+        self, config: WorkerConfig, spec: EnvSpec, reading: Reading, num_envs: int
+    ) -> None:
         self._config = config
         self._num_envs = num_envs
-        self._spec = spec
+        self._probed = spec, reading
         self._dtype = record_dtype(spec)
         self._simulators_per_seed = 1 if config.batched else num_envs
         self._num_seeds = 0
@@ -88,7 +91,7 @@ class Pool:
             self._workers.append(WorkerProcess(config))
         _give_each_a_core([worker.pid for worker in self._workers])
         for worker, part in zip(self._workers, self._slices, strict=True):
-            worker.send("build", builders[part], self._spec, copies)
+            worker.send("build", builders[part], self._probed, copies)
         for worker in self._workers:
             worker.receive(config.start_timeout)
         self._num_seeds = simulators // self._simulators_per_seed

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cora_envs.protocol import EnvSpec
-from cora_envs.reading.description import Description
+from cora_envs.reading import Reading
 
 
 class View(NamedTuple):
@@ -40,7 +40,7 @@ class Simulator(ABC):
     """One copy of a task or, if it batches by itself, several along a leading axis."""
 
     spec: EnvSpec
-    description = Description()
+    reading = Reading()
     notices: tuple[str, ...] = ()
     """Warnings for the user. The worker passes them on, and empties this."""
     _already_said = frozenset[str]()
@@ -52,7 +52,7 @@ class Simulator(ABC):
             self.notices += (notice,)
 
     def probe(self, heartbeat: Callable[[], None]) -> None:
-        """Complete `spec` and `description` with what only playing can tell.
+        """Complete `spec` and `reading` with what only playing can tell.
 
         One simulator is probed, and those that train are given its spec. Call `heartbeat` at each
         step, so that the time-out holds for a step and not for the whole probe.
@@ -115,9 +115,3 @@ def padded(rows: Sequence[np.ndarray]) -> np.ndarray:
 def real_entries(sizes: Sequence[int]) -> np.ndarray:
     """bool [agent, max(sizes)]: which entries of a padded table are not padding."""
     return np.arange(max(sizes)) < np.array(sizes)[:, None]
-
-
-def random_actions(rng: np.random.Generator, spec: EnvSpec, mask: ArrayLike) -> np.ndarray:
-    """Uniform among the actions that a bool [..., agent, action_size] mask allows."""
-    noise = rng.uniform(-1, 1, np.shape(mask)).astype(np.float32)
-    return noise * np.asarray(mask) if spec.continuous else np.where(mask, noise, -2).argmax(-1)

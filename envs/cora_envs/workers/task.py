@@ -3,7 +3,7 @@
 from cora_envs.errors import UsageError
 from cora_envs.options import require_positive
 from cora_envs.protocol import EnvBatch, EnvSpec
-from cora_envs.reading.description import Description
+from cora_envs.reading import Reading
 from cora_envs.workers.config import WorkerConfig
 from cora_envs.workers.process import WorkerProcess
 
@@ -15,7 +15,7 @@ class BridgedTask:
     """
 
     spec: EnvSpec
-    description: Description
+    reading: Reading
 
     def __init__(self, config: WorkerConfig) -> None:
         self.config = config
@@ -24,7 +24,7 @@ class BridgedTask:
             worker.send("build", [config.builder(copies=1, seed=0)])
             worker.receive(config.start_timeout)
             worker.send("probe")
-            self.spec, self.description = worker.receive(config.timeout)
+            self.spec, self.reading = worker.receive(config.timeout)
             worker.send("close")
             worker.receive(config.start_timeout)
         except ImportError as error:
@@ -38,4 +38,4 @@ class BridgedTask:
         from cora_envs.workers.callback import BridgedBatch  # It loads JAX.
 
         require_positive(num_envs=num_envs)
-        return BridgedBatch(self.config, self.spec, num_envs)
+        return BridgedBatch(self.config, self.spec, self.reading, num_envs)

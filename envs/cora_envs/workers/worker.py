@@ -18,7 +18,7 @@ import numpy as np
 
 from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec
-from cora_envs.reading.description import Description
+from cora_envs.reading import Reading
 from cora_envs.workers.simulator import Result, Simulator, View, record_dtype
 
 _HEARTBEAT_SECONDS = 0.1
@@ -65,20 +65,21 @@ class Shard:
     def build(
         self,
         builders: Sequence[Callable[[], Simulator]],
-        spec: EnvSpec | None = None,
+        probed: tuple[EnvSpec, Reading] | None = None,
         copies: int | None = None,
     ) -> None:
         """Make the simulators. Those that batch by themselves hold `copies` copies each.
 
-        `spec` is what `probe` returned. Without it, the simulators can only be probed.
+        `probed` is what `probe` returned. Without it, the simulators can only be probed.
         """
         for i in self._each(range(len(builders))):
             self._simulators.append(builders[i]())
         self._pass_on_notices()
-        if spec is None:
+        if probed is None:
             return
         for simulator in self._simulators:
-            simulator.spec = spec
+            simulator.spec, simulator.reading = probed
+        spec = probed[0]
         self._shape = (len(builders),) if copies is None else (len(builders), copies)
         self._records = records = np.zeros(self._shape, record_dtype(spec))
         columns = {name: records[name] for name in records.dtype.names or ()}
@@ -91,11 +92,11 @@ class Shard:
         self._action_type = np.float32 if spec.continuous else np.int32
         self._action_shape = (spec.num_agents, spec.action_size)[: 1 + spec.continuous]
 
-    def probe(self) -> tuple[EnvSpec, Description]:
+    def probe(self) -> tuple[EnvSpec, Reading]:
         simulator = self._simulators[0]
         simulator.probe(self._heartbeat)
         self._pass_on_notices()
-        return simulator.spec, simulator.description
+        return simulator.spec, simulator.reading
 
     def reset(self, seeds: Sequence[EpisodeSeeds]) -> bytes:
         self._seeds = [entry.stream() for entry in seeds]

@@ -4,7 +4,7 @@ import json
 import numpy as np
 import pytest
 
-from cora_envs.adapters import pettingzoo as bridge
+from cora_envs import make
 from cora_envs.errors import UsageError
 from tests.envs.bridges.driving import (
     assert_float32,
@@ -32,7 +32,7 @@ def installed():
     ],
 )
 def test_bridge_follows_the_bare_simulator(module, kwargs, obs_sizes, action_sizes):
-    task = bridge.make(module, kwargs=json.dumps(kwargs), workers=1)
+    task = make(f"pettingzoo/{module}", kwargs=json.dumps(kwargs), workers=1)
     spec = task.spec
     assert (spec.obs_sizes, spec.action_sizes, spec.max_steps) == (obs_sizes, action_sizes, 25)
     actions = random_actions(spec, 2, 30, 2)
@@ -62,7 +62,7 @@ def test_bridge_follows_the_bare_simulator(module, kwargs, obs_sizes, action_siz
 
 
 def test_masks_and_an_agent_that_leaves():
-    task = bridge.make(LEAKY)
+    task = make(f"pettingzoo/{LEAKY}")
     first, steps = at(play(task, keys(0), np.ones((1, 3, 1, 2), np.int32)), 0)
     steps = at(steps, slice(None), 0)
     assert first.agents[0].tolist() == [[0, 1, 0], [0, 0, 0]]
@@ -75,7 +75,7 @@ def test_masks_and_an_agent_that_leaves():
 
 
 def test_max_steps_cuts_an_episode_short():
-    task = bridge.make(LEAKY, max_steps=2)
+    task = make(f"pettingzoo/{LEAKY}", max_steps=2)
     _, steps = play(task, keys(0), np.ones((1, 4, 1, 2), np.int32))
     assert steps.outcome.truncated.ravel().tolist() == [False, True, False, True]
     assert not steps.outcome.terminated.any()
@@ -92,4 +92,4 @@ def test_max_steps_cuts_an_episode_short():
 )
 def test_what_cannot_be_trained_is_refused(task, kwargs, error, message):
     with pytest.raises(error, match=message):
-        bridge.make(task, kwargs=kwargs)
+        make(f"pettingzoo/{task}", kwargs=kwargs)

@@ -3,8 +3,10 @@ import contextlib
 import numpy as np
 import pytest
 
+from cora_envs import make
 from cora_envs.adapters import vmas as bridge
 from cora_envs.errors import UsageError
+from cora_envs.reading.options import AdapterOptions
 from tests.envs.bridges.driving import (
     assert_float32,
     assert_same,
@@ -20,6 +22,10 @@ from tests.extras import needs
 @pytest.fixture(autouse=True)
 def installed():
     needs("vmas", "vmas")
+
+
+def world(scenario, max_steps, copies, arguments=None):
+    return bridge.Vmas(scenario, arguments or {}, copies, AdapterOptions(max_steps=max_steps))
 
 
 def restart(env, indices, seed):
@@ -41,7 +47,7 @@ def test_bridge_follows_the_bare_simulator_and_repeats():
     import vmas
 
     # Both seeds share one process, and with it VMAS's generator.
-    task = bridge.make("give_way", max_steps=6, workers=1)
+    task = make("vmas/give_way", max_steps=6, workers=1)
     actions = random_actions(task.spec, 2, 14, 3)
     with contextlib.closing(task.open(3)) as batch:
         play = player(batch)
@@ -67,7 +73,7 @@ def test_bridge_follows_the_bare_simulator_and_repeats():
 
 
 def test_navigation_restarts_only_the_copy_that_arrived():
-    simulator = bridge.Vmas("navigation", 100, 2)
+    simulator = world("navigation", 100, 2)
     assert (simulator.spec.obs_sizes, simulator.spec.action_sizes) == ((18,) * 4, (2,) * 4)
     simulator.reset(0)
     for agent in simulator._env.agents:
@@ -80,7 +86,7 @@ def test_navigation_restarts_only_the_copy_that_arrived():
 
 
 def test_the_team_reward_counts_a_collision_of_two_agents_in_four_by_half():
-    simulator = bridge.Vmas("multi_give_way", 200, 1)
+    simulator = world("multi_give_way", 200, 1)
     assert simulator.spec.obs_sizes == (7,) * 4
     simulator.reset(0)
     one, other = simulator._env.agents[:2]
@@ -96,11 +102,11 @@ def test_the_team_reward_counts_a_collision_of_two_agents_in_four_by_half():
 
 
 def test_any_scenario_takes_its_own_options_and_a_misspelt_one_is_refused():
-    assert bridge.Vmas("balance", 9, 1, {"n_agents": 5}).spec.num_agents == 5
+    assert world("balance", 9, 1, {"n_agents": 5}).spec.num_agents == 5
     with pytest.raises(UsageError, match="n_agnets"):
-        bridge.Vmas("balance", 9, 1, {"n_agnets": 5})
+        world("balance", 9, 1, {"n_agnets": 5})
     with pytest.raises(UsageError, match="not cooperative"):
-        bridge.Vmas("simple_tag", 9, 1)
+        world("simple_tag", 9, 1)
 
 
 def test_the_listed_scenarios_are_vmass():
@@ -113,7 +119,7 @@ def test_the_listed_scenarios_are_vmass():
 def test_a_trial_agrees_with_what_is_known_of_the_rewards(task, per_agent, monkeypatch):
     assert bridge._HAS_AGENT_REWARDS[task] == per_agent
     monkeypatch.setattr(bridge, "_HAS_AGENT_REWARDS", {})
-    simulator = bridge.Vmas(task, 100, 1)
+    simulator = world(task, 100, 1)
     simulator.probe(lambda: None)
     assert simulator.spec.agent_rewards == ("mean" if per_agent else None)
 
@@ -130,9 +136,9 @@ def test_a_scenario_draws_the_same_world_in_every_worker_and_its_wins_count():
         def info(self, agent):
             return {"battle_won": torch.arange(self.world.batch_dim) == 1}
 
-    first = bridge.Vmas(Drawn, 2, 2)
+    first = world(Drawn, 2, 2)
     first.probe(lambda: None)
     first.reset(5)
     wins = [first.step(np.zeros((2, 4, 2), np.float32))[1].won.tolist() for _ in range(2)]
     assert first.spec.has_wins and wins == [[False, False], [False, True]]
-    assert first._env.scenario.drawn == bridge.Vmas(Drawn, 2, 2)._env.scenario.drawn
+    assert first._env.scenario.drawn == world(Drawn, 2, 2)._env.scenario.drawn

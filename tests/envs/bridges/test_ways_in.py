@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cora_envs import adapters, make
+from cora_envs import make
+from cora_envs.adapters.choosing import library_of
 from cora_envs.errors import UsageError
 from cora_envs.reading.random_play import play_randomly
 from cora_jax import train
@@ -52,7 +53,7 @@ def test_an_environment_is_known_by_its_api_and_not_by_its_base_classes():
         (without_bases(teams.Turns), "pettingzoo"),
         (without_bases(teams.Pair), "gym"),
     ):
-        assert adapters._library_of(kind) == adapters._library_of(kind()) == library
+        assert library_of(kind) == library_of(kind()) == library
     outcome = play_randomly(make(without_bases(teams.Pair), workers=1), 1, 1).outcome
     assert outcome.reward == 3
 

@@ -50,7 +50,7 @@ def test_a_step_is_the_environments_own(name):
     # Its own `step` would otherwise want the first state, which ours does not keep.
     options = {"auto_reset": False} if name == "hopper_3x1" else {}
     ours = make(f"jaxmarl/{name}", max_steps=25, **options)
-    theirs, team = ours.env, ours._rules.team
+    theirs, team = ours.env, ours._team
 
     def both(state, key):
         actions = random_actions(key, ours.spec, ours.observe(state).action_mask)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cora_envs import check_env, make
-from cora_envs.adapters.jumanji import TASKS
+from cora_envs.adapters.jumanji import SCENARIOS, TASKS
 from cora_envs.errors import UsageError
 from tests.envs.teams.playing import transitions
 from tests.extras import needs
@@ -51,8 +51,6 @@ def test_a_scenario_has_mavas_sizes(task, agents, obs_size, actions, steps, rewa
 
 
 def test_every_scenario_has_the_agents_that_its_name_says():
-    from cora_envs.adapters.jumanji.scenarios import SCENARIOS
-
     for task in TASKS:
         agents = SCENARIOS[task].build().num_agents
         assert any(part in task for part in (f"-{agents}ag", f"-{agents}p-", f"x{agents}a"))

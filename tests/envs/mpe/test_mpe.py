@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.reading.checking import as_env
 from cora_envs.reading.random_play import play_randomly
 
 KEY = jax.random.PRNGKey(0)
@@ -26,7 +25,7 @@ def test_mpe_pays_the_mean_reward_and_is_cut_short_after_26_steps():
 @pytest.mark.parametrize("task", ["simple_spread", "simple_speaker_listener"])
 def test_mpe_follows_jaxmarls_trajectory(task):
     ours = make(f"mpe/{task}")
-    played = [play_randomly(env, 4, 30) for env in (ours, as_env(type(ours.env)()))]
+    played = [play_randomly(env, 4, 30) for env in (ours, make(type(ours.env)()))]
     for found, expected in zip(*map(jax.tree.leaves, played), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-4)
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import inspect
 from typing import TYPE_CHECKING, Any
 
-from cora_envs.common.quiet import quietly
-from cora_envs.errors import UsageError, unknown_name
+from cora_envs.errors import UsageError, unknown_name, warn
+from cora_envs.imports import quietly
 from cora_envs.options import Options
-from cora_envs.protocol import Env, TeamReward
+from cora_envs.protocol import Env
+from cora_envs.reading.options import AdapterOptions, taken_options
 
 if TYPE_CHECKING:
     from cora_envs.adapters.jaxmarl.rules import MultiAgentEnv
@@ -23,27 +24,15 @@ TASKS = (
     *("ant_4x2", "halfcheetah_6x1", "hopper_3x1", "humanoid_9|8", "walker2d_2x3"),
 )
 OPEN_ENDED = True
+OPTIONS = taken_options("one_team", "action_scale", "shaped_reward")
 # The particle worlds read these from **kwargs, and ignore any other.
 _PARTICLE_OPTIONS = ("damping", "contact_force", "contact_margin")
 
 
-def make(
-    task: str,
-    /,
-    *,
-    max_steps: int | None = None,
-    action_scale: float | None = None,
-    team_reward: TeamReward = "mean",
-    one_team: bool = False,
-    shaped_reward: float = 1.0,
-    agent_rewards: bool | None = None,
-    **arguments: Any,
-) -> Env:
+def make(task: str, options: AdapterOptions, /, **arguments: Any) -> Env:
     """The environment gets `arguments`, and `max_steps` too if it takes that."""
     with quietly():
         import jaxmarl
-
-    from cora_envs.adapters.jaxmarl.adapter import adapt
 
     known = {name.lower(): name for name in jaxmarl.registered_envs}
     if task.lower() not in known:
@@ -55,24 +44,51 @@ def make(
             "Build it in Python and pass the object, or name a factory as module:factory."
         )
     env = _built(task, {})
-    if (
-        max_steps is not None
-        and "max_steps" in _arguments_of(env)
-        and task not in _WITHOUT_ARGUMENTS
-    ):
-        arguments["max_steps"] = max_steps
+    if options.max_steps and "max_steps" in _arguments_of(env) and task not in _WITHOUT_ARGUMENTS:
+        arguments["max_steps"] = options.max_steps
     if arguments:
         env = _built(task, _looked_up(task, env, arguments))
-    return adapt(
-        f"jaxmarl/{task}",
-        env,
-        max_steps=max_steps,
-        action_scale=action_scale,
-        team_reward=team_reward,
-        one_team=one_team,
-        shaped_reward=shaped_reward,
-        agent_rewards=agent_rewards,
-    )
+    return adapt(f"jaxmarl/{task}", env, options)
+
+
+def adapt(name: str, env: MultiAgentEnv, options: AdapterOptions) -> Env:
+    """Any environment with JaxMARL's API."""
+    with quietly():
+        from jaxmarl import environments
+
+    from cora_envs.adapters.jaxmarl.adapter import JaxMarlEnv
+
+    if inspect.getattr_static(env, "step_env", None) is None:
+        raise UsageError(
+            f"{type(env).__name__} is not a JaxMARL MultiAgentEnv. Pass the environment without "
+            "wrappers: they act on `step`, which resets by itself and is never called here."
+        )
+    if isinstance(env, environments.HeuristicEnemySMAX) and env.action_type == "discrete":
+        return _as_our_smax(name, env, options)
+    base = environments.MultiAgentEnv
+    if isinstance(env, base) and type(env).step is not base.step:
+        warn(f"{name}: It has a `step` of its own, but only its `step_env` is called.")
+    try:
+        return JaxMarlEnv(env, options, lambda notice: warn(f"{name}: {notice}"))
+    except UsageError as error:
+        raise UsageError(f"{name}: {error}") from None
+    except Exception as error:
+        raise UsageError(
+            f"{name} does not follow JaxMARL's API under jit ({type(error).__name__}: {error}). It "
+            "needs `agents`, `action_space`, `reset` and `step_env`, with dictionaries by agent."
+        ) from error
+
+
+def _as_our_smax(name: str, env: MultiAgentEnv, options: AdapterOptions) -> Env:
+    """It then has the wins, the entities and the pictures of the family `smax`."""
+    from cora_envs.tasks.smax.stock import StockSmax
+
+    is_cut = options.max_steps not in (None, env.max_steps)
+    if is_cut or options.team_reward == "sum" or options.agent_rewards:
+        raise UsageError(f"{name} has one reward, and takes max_steps when it is built.")
+    if options.action_scale or options.win_key:
+        warn(f"{name}: action_scale and win_key have no effect on SMAX.")
+    return StockSmax(env)
 
 
 def _built(task: str, arguments: Options) -> MultiAgentEnv:

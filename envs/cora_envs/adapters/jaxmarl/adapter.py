@@ -1,8 +1,7 @@
 """Any cooperative environment with JaxMARL's API, in our protocol."""
 
 import contextlib
-import inspect
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,87 +11,22 @@ import numpy as np
 from jax import Array
 
 from cora_envs.adapters.jaxmarl.rules import (
+    LIMIT_NAMES,
     MultiAgentEnv,
     Transition,
-    ends_without_the_clock,
+    is_jaxmarls,
     rules_of,
 )
-from cora_envs.adapters.spaces.actions import action_bounds, read_actions, unused_scale_notices
-from cora_envs.adapters.spaces.observations import Nested, Space, described, mask_in
-from cora_envs.common import images, limits
-from cora_envs.common.info import InfoWalker, metric_names
-from cora_envs.common.rewards import RewardTrial, reward_text, team_reward_of
-from cora_envs.common.traced_info import by_name, info_table
-from cora_envs.common.wins import win_reports, win_text
-from cora_envs.errors import UsageError, warn
-from cora_envs.options import require_positive
-from cora_envs.protocol import (
-    Env,
-    EnvSpec,
-    EnvState,
-    HasNeighbours,
-    Observation,
-    Outcome,
-    TeamReward,
-    offers,
-)
-from cora_envs.reading.description import Description
-from cora_envs.reading.random_play import random_actions
-
-_TRIAL_COPIES = 8
-
-
-def adapt(
-    name: str,
-    env: MultiAgentEnv,
-    *,
-    max_steps: int | None = None,
-    action_scale: float | None = None,
-    team_reward: TeamReward = "mean",
-    one_team: bool = False,
-    shaped_reward: float = 1.0,
-    agent_rewards: bool | None = None,
-    win_key: str | None = None,
-) -> Env:
-    """`shaped_reward` weighs the info of that name, which counts in training but in no score."""
-    from jaxmarl.environments import HeuristicEnemySMAX
-
-    require_positive(max_steps=max_steps, action_scale=action_scale)
-    if inspect.getattr_static(env, "step_env", None) is None:
-        raise UsageError(
-            f"{type(env).__name__} is not a JaxMARL MultiAgentEnv. Pass the environment without "
-            "wrappers: they act on `step`, which resets by itself and is never called here."
-        )
-    if isinstance(env, HeuristicEnemySMAX) and env.action_type == "discrete":
-        from cora_envs.tasks.smax.stock import StockSmax
-
-        if max_steps not in (None, env.max_steps) or team_reward != "mean" or agent_rewards:
-            raise UsageError(f"{name} has one reward, and takes max_steps when it is built.")
-        if action_scale or win_key:
-            warn(f"{name}: action_scale and win_key have no effect on SMAX.")
-        return StockSmax(env)
-    try:
-        adapted = JaxMarlEnv(
-            env,
-            max_steps,
-            action_scale,
-            team_reward,
-            one_team,
-            shaped_reward,
-            agent_rewards,
-            win_key,
-        )
-    except UsageError as error:
-        raise UsageError(f"{name}: {error}") from None
-    except Exception as error:
-        reason = f"{type(error).__name__}: {error}"
-        raise UsageError(
-            f"{name} does not follow JaxMARL's API under jit ({reason}). It needs `agents`, "
-            "`action_space`, `reset` and `step_env`, with dictionaries by agent."
-        ) from error
-    for notice in adapted.notices:
-        warn(f"{name}: {notice}")
-    return adapted
+from cora_envs.batch import split_rewards
+from cora_envs.errors import warn
+from cora_envs.protocol import EnvState, HasNeighbours, Observation, Outcome, offers
+from cora_envs.reading import Reading, probe
+from cora_envs.reading.info import InfoReader
+from cora_envs.reading.options import AdapterOptions
+from cora_envs.reading.random_play import played_for_probe, random_actions, without_limit
+from cora_envs.spaces import ForeignSpace, Nested, Space, mask_in, nested
+from cora_envs.spaces.actions import action_fields, read_actions
+from cora_envs.spaces.images import observation_fields, storage_of
 
 
 class JaxMarlState(NamedTuple):
@@ -110,81 +44,67 @@ class JaxMarlState(NamedTuple):
     """float32 [metric, agent]: those of the last step."""
 
 
+class _FirstStep(NamedTuple):
+    """The shapes and types of a step."""
+
+    transition: Transition
+    obs: Nested
+    info: Nested
+
+
 class JaxMarlEnv:
     """An episode that only the environment's step limit ends is truncated, not terminated."""
 
     def __init__(
-        self,
-        env: MultiAgentEnv,
-        max_steps: int | None = None,
-        action_scale: float | None = None,
-        team_reward: TeamReward = "mean",
-        one_team: bool = False,
-        shaped_reward: float = 1.0,
-        agent_rewards: bool | None = None,
-        win_key: str | None = None,
+        self, env: MultiAgentEnv, options: AdapterOptions, say: Callable[[str], None] = warn
     ) -> None:
-        self.env, self._rules, self._team_reward = env, rules_of(env, one_team), team_reward
-        team = self._rules.team
+        self.env = env
+        self._rules = rules = rules_of(env, options.one_team)
+        self._team = team = rules.team or list(env.agents)
+        probe.require_one_side(rules.sides, options, say)
+        if options.max_steps == rules.limit:  # As the environment counts, which may overrun it.
+            options = replace(options, max_steps=None)
         spaces = {agent: _action_space(env, agent) for agent in env.agents}
-        continuous, decoders = read_actions(spaces, action_scale)
+        decoders = read_actions(spaces, options.action_scale, say)
         self._decoders = dict(zip(env.agents, decoders, strict=True))
-        team_decoders = [self._decoders[agent] for agent in team]
-        obs = jax.eval_shape(self._rules.env.reset, jax.random.PRNGKey(0))[0]
-        shapes = {agent: [x.shape for x in jax.tree.leaves(obs[agent])] for agent in team}
-        obs_sizes = tuple(_size(obs[agent]) for agent in team)
-        state_size = _size(obs["world_state"]) if "world_state" in obs else sum(obs_sizes)
-        low, high = action_bounds(team_decoders)
-        self.spec = EnvSpec(
-            obs_sizes=obs_sizes,
-            action_sizes=tuple(decoder.size for decoder in team_decoders),
-            state_size=state_size,
-            max_steps=limits.TRIAL_STEPS + 1,
-            continuous=continuous,
-            action_low=low,
-            action_high=high,
+        obs = jax.eval_shape(rules.env.reset, jax.random.PRNGKey(0))[0]
+        views = {agent: _space_of(obs[agent]) for agent in team}
+        state = _space_of(obs["world_state"]) if "world_state" in obs else None
+        self.spec = probe.draft_spec(
+            options,
+            **observation_fields(views, state, say),
+            **action_fields([self._decoders[agent] for agent in team]),
         )
-        state_shapes = [x.shape for x in jax.tree.leaves(obs.get("world_state"))] or None
-        self.spec = images.with_shapes(self.spec, list(shapes.values()), state_shapes)
-        self.notices = self._rules.notices + images.flattening_notices(self.spec, shapes)
-        self.notices += unused_scale_notices(decoders, action_scale)
+        self.reading = Reading(
+            agents=tuple(map(str, team)),
+            observations=tuple(views.values()),
+            actions=tuple(self._decoders[agent].space for agent in team),
+            team_reward=options.team_reward,
+            state="world_state" if state else "all observations, joined",
+        )
         if offers(env, HasNeighbours):
             self.neighbours = self._neighbours
 
-        # These are found in turn, by tracing and playing the environment.
-        self._shaping = 0.0
-        self._win_key: str | None = None
+        # Tracing and playing the environment fill these in.
+        self._infos, self._shaping = InfoReader(team, say), 0.0
         self._state_dtypes: list[np.dtype | None] | None = None
-        example, next_obs, info, is_one_reward = self._trace_first_step()
-        self._find_bytes(obs, next_obs)
-        self._find_limit(max_steps, example)
-        per_agent = self._rules.has_agent_rewards if agent_rewards is None else agent_rewards
-        if per_agent is None:
-            per_agent = not is_one_reward and self._reward_trial().are_per_agent
-        self._read_info(info, shaped_reward, win_key)
-        self.spec = replace(
-            self.spec,
-            agent_rewards=team_reward if per_agent else None,
-            has_wins=self._win_key is not None,
-        )
-        reward = reward_text(team_reward, per_agent)
-        if self._shaping:
-            reward += f"; training adds {self._shaping:g} × shaped_reward"
-        self.description = Description(
-            agents=tuple(map(str, team)),
-            observations=tuple(map(described, shapes.values())),
-            actions=tuple(map(str, team_decoders)),
-            state="world_state" if "world_state" in obs else "all observations, joined",
-            reward=reward,
-            wins=win_text(self._win_key),
-        )
+        first, is_one_reward = self._trace_first_step()
+        if isinstance(first.info, dict) and "shaped_reward" in first.info:
+            self._shaping = options.shaped_reward
+        elif options.shaped_reward not in (0, 1):
+            say("shaped_reward has no effect, because its info has no such entry.")
+        self.reading = options.reading or self._read(options, obs, first, is_one_reward, say)
+        self.spec = self.reading.completed(self.spec)
+        if self.reading.own_limit and not rules.is_final:
+            self._rules = replace(rules, is_final=_tried_without_limit(rules.env, first.transition))
 
     def reset(self, key: Array) -> JaxMarlState:
-        obs, inner = self._rules.env.reset(key)
+        with jax.default_matmul_precision("highest"):  # A GPU's TF32 would change the physics.
+            obs, inner = self._rules.env.reset(key)
         inner, agents = self._in_state_dtypes(inner), self.spec.num_agents
         observation, options = self._observation(obs, inner, jnp.ones(agents, bool))
         bonus = jnp.zeros(agents if self.spec.agent_rewards else (), jnp.float32)
-        numbers = info_table({}, self._rules.team, self.spec.metrics)
+        numbers = self._infos.table({}, self.spec.metrics, jnp) if self.spec.metrics else None
         return JaxMarlState(
             inner, observation, jnp.int32(0), options, bonus if self._shaping else None, numbers
         )
@@ -196,31 +116,31 @@ class JaxMarlEnv:
         self, key: Array, state: JaxMarlState, actions: Array
     ) -> tuple[JaxMarlState, Outcome, Array]:
         rules, named = self._rules, self._named(actions, state.options)
-        obs, inner, rewards, dones, info = rules.env.step_env(key, state.inner, named)
-        inner = self._in_state_dtypes(inner)
-        steps, over = state.steps + 1, _flag(dones["__all__"])
-        terminated = over
-        if rules.limit and rules.is_final:
-            is_final = rules.is_final(Transition(key, state.inner, named, inner, steps))
-            terminated &= (steps < rules.limit) | _flag(is_final)
+        with jax.default_matmul_precision("highest"):
+            obs, inner, rewards, dones, info = rules.env.step_env(key, state.inner, named)
+            inner = self._in_state_dtypes(inner)
+            steps, over = state.steps + 1, _flag(dones["__all__"])
+            terminated = over
+            if self.reading.own_limit and rules.is_final:
+                is_final = rules.is_final(Transition(key, state.inner, named, inner))
+                terminated &= (steps < self.reading.own_limit) | _flag(is_final)
         done = over | (steps >= self.spec.max_steps)
-        gone = jnp.stack([_flag(dones.get(agent, over)) for agent in rules.team])
+        gone = jnp.stack([_flag(dones.get(agent, over)) for agent in self._team])
         observation, options = self._observation(obs, inner, ~gone | done)
         bonus = None
         if self._shaping:
             team_bonus, agent_bonus = self._team_and_agents(info["shaped_reward"])
             bonus = self._shaping * (agent_bonus if self.spec.agent_rewards else team_bonus)
         reward, agent_rewards = self._team_and_agents(rewards)
-        outcome = Outcome(reward, terminated, done & ~terminated, self._won(info, done))
-        numbers = info_table(info, rules.team, self.spec.metrics)
+        won = done & self._infos.won(info, self.reading.win_key, jnp)
+        numbers = self._infos.table(info, self.spec.metrics, jnp) if self.spec.metrics else None
         reached = JaxMarlState(inner, observation, steps, options, bonus, numbers)
-        return reached, outcome, agent_rewards
+        return reached, Outcome(reward, terminated, done & ~terminated, won), agent_rewards
 
     def observe(self, state: JaxMarlState) -> Observation:
-        return state.seen
-
-    def observe_bytes(self, state: JaxMarlState) -> Observation:
-        return images.in_storage(self.spec, state.seen)
+        seen, spec = state.seen, self.spec
+        agents, whole = seen.agents.astype(spec.obs_dtype), seen.state.astype(spec.state_dtype)
+        return seen._replace(agents=agents, state=whole)
 
     def training_bonus(self, state: JaxMarlState) -> Array | None:
         return state.bonus
@@ -228,46 +148,67 @@ class JaxMarlEnv:
     def step_metrics(
         self, state: JaxMarlState, actions: Array, next_state: JaxMarlState
     ) -> dict[str, Array]:
-        return by_name(next_state.info_numbers, self.spec.metrics)
+        numbers = next_state.info_numbers
+        return {} if numbers is None else dict(zip(self.spec.metrics, numbers, strict=True))
 
     def _neighbours(self, state: JaxMarlState) -> Array:
         """The environment's own, as one array or by agent. Its indices count the team."""
         listed = self.env.neighbours(state.inner)
         if not isinstance(listed, Mapping):
             return listed
-        rows = [jnp.asarray(listed[agent], jnp.int32) for agent in self._rules.team]
-        return _stack_padded(rows, -1)
+        return _stack_padded([jnp.asarray(listed[agent], jnp.int32) for agent in self._team], -1)
 
-    def _trace_first_step(self) -> tuple[Transition, Nested, Nested, bool]:
-        """The shapes of a step, its observations and its info, and whether it gives one reward.
+    def _read(
+        self,
+        options: AdapterOptions,
+        first_obs: Nested,
+        first: _FirstStep,
+        is_one_reward: bool,
+        say: Callable[[str], None],
+    ) -> Reading:
+        rules = self._rules
+        declared = probe.Declared(
+            limit=rules.limit,
+            limit_holds=bool(rules.limit and (rules.is_final or is_jaxmarls(type(self.env)))),
+            overrun=1,
+            agent_rewards=False if is_one_reward else rules.agent_rewards,
+        )
+        is_known = is_jaxmarls(type(self.env)) and declared.leaves_nothing_open
+        found = None if is_known else played_for_probe(self, self.reading, declared)
+        self._infos.note(first.info)
+        reading = probe.conclude(self.reading, options, declared, found, self._infos, say)
+        if self._shaping:
+            shaping = f"; training adds {self._shaping:g} × shaped_reward"
+            reading = replace(reading, reward=reading.reward_text() + shaping)
+        # The types that `reset` and `step_env` give may differ.
+        views = [obs[agent] for obs in (first_obs, first.obs) for agent in self._team]
+        states = [obs["world_state"] for obs in (first_obs, first.obs) if "world_state" in obs]
+        types = (storage_of(*jax.tree.leaves(arrays)) for arrays in (views, states or views))
+        return reading.stored_as(self.spec, *types)
 
-        It also widens the state's types to hold whatever `step_env` makes of them. A `reset` that
-        gives a position as integers would otherwise round every move.
+    def _trace_first_step(self) -> tuple[_FirstStep, bool]:
+        """Also returns whether a step gives all agents one reward.
+
+        It widens the state's types to hold whatever `step_env` makes of them. A `reset` that gives
+        a position as integers would otherwise round every move.
         """
-        rules, one_reward = self._rules, []
+        one_reward = []
 
-        def first_step(key: Array) -> tuple[Transition, Nested, Nested]:
+        def first_step(key: Array) -> _FirstStep:
             state = self.reset(key)
             named = self._named(random_actions(key, self.spec, state.seen.action_mask), None)
-            obs, after, rewards, _, info = rules.env.step_env(key, state.inner, named)
+            obs, after, rewards, _, info = self._rules.env.step_env(key, state.inner, named)
             leaves = jax.tree.leaves(state.inner), jax.tree.leaves(after)
             self._state_dtypes = list(map(_common_dtype, *leaves))
-            one_reward.append(_is_one_number(rewards, rules.team))
-            return Transition(key, state.inner, named, after, state.steps), obs, info
+            one_reward.append(_is_one_number(rewards, self._team))
+            return _FirstStep(Transition(key, state.inner, named, after), obs, info)
 
         while True:  # Widening one array may widen another in the next step.
             before = self._state_dtypes
-            example, obs, info = jax.eval_shape(lambda key: first_step(key), jax.random.PRNGKey(0))
-            traced_with = [_common_dtype(x, x) for x in jax.tree.leaves(example.before)]
+            first = jax.eval_shape(lambda key: first_step(key), jax.random.PRNGKey(0))
+            traced_with = [_common_dtype(x, x) for x in jax.tree.leaves(first.transition.before)]
             if self._state_dtypes in (before, traced_with):
-                return example, obs, info, one_reward[-1]
-
-    def _find_bytes(self, *observed: Mapping[Hashable, Nested]) -> None:
-        """From the observations of `reset` and of `step_env`, whose types may differ."""
-        views = [obs[agent] for obs in observed for agent in self._rules.team]
-        states = [obs["world_state"] for obs in observed if "world_state" in obs] or views
-        are_bytes = (images.are_bytes(*jax.tree.leaves(arrays)) for arrays in (views, states))
-        self.spec = images.with_bytes(self.spec, *are_bytes)
+                return first, one_reward[-1]
 
     def _in_state_dtypes(self, inner: EnvState) -> EnvState:
         if self._state_dtypes is None:
@@ -278,85 +219,10 @@ class JaxMarlEnv:
             structure, [x if dtype is None else jnp.asarray(x, dtype) for x, dtype in pairs]
         )
 
-    def _find_limit(self, max_steps: int | None, example: Transition) -> None:
-        rules = self._rules
-        declared, limit = rules.limit, max_steps
-        if max_steps in (None, declared):
-            limit = declared and declared + 1  # Several overrun their limit by one.
-            if rules.is_final is None and limits.needs_trial(declared):
-                played = self._trial_length()
-                found = limits.episode_limit(declared, played)
-                if played is None:
-                    self.notices += (limits.endless_notice(found),)
-                if not limit or found > limit:
-                    declared, limit = None, found
-        elif max_steps and declared and max_steps > declared + 1:
-            played = declared if rules.is_final else self._trial_length()
-            if played and played <= declared + 1:
-                self.notices += (limits.too_short_notice(declared, max_steps),)
-        is_final = rules.is_final
-        if declared and not is_final:
-            is_final = ends_without_the_clock(rules.env, example)
-        self._rules = replace(rules, limit=declared, is_final=is_final)
-        self.spec = replace(self.spec, max_steps=limit or 0)
-
-    def _read_info(self, info: Nested, shaped_reward: float, win_key: str | None) -> None:
-        if isinstance(info, dict) and "shaped_reward" in info:
-            self._shaping = shaped_reward
-        elif shaped_reward not in (0, 1):
-            self.notices += ("shaped_reward has no effect, because its info has no such entry.",)
-        if reports := win_reports(info, win_key):
-            self._win_key = reports.key
-        elif win_key:
-            raise UsageError(f"win_key is {win_key!r}, but its info has no such entry.")
-        notices: list[str] = []
-        names = metric_names(InfoWalker(self._rules.team).numbers(info), notices.append)
-        self.spec, self.notices = replace(self.spec, metrics=names), (*self.notices, *notices)
-
-    def _random_step(self, key: Array, state: JaxMarlState) -> tuple[JaxMarlState, Outcome, Array]:
-        keys = jax.random.split(jax.random.fold_in(key, state.steps))
-        actions = random_actions(keys[0], self.spec, state.seen.action_mask)
-        return self.step_agents(keys[1], state, actions)
-
-    def _trial_length(self) -> int | None:
-        """The length of a random episode, if it ends."""
-        key = jax.random.PRNGKey(0)
-
-        def goes_on(carry: tuple[JaxMarlState, Array]) -> Array:
-            return ~carry[1] & (carry[0].steps < limits.TRIAL_STEPS)
-
-        def advance(carry: tuple[JaxMarlState, Array]) -> tuple[JaxMarlState, Array]:
-            state, outcome, _ = self._random_step(key, carry[0])
-            return state, outcome.terminated
-
-        def play() -> tuple[JaxMarlState, Array]:
-            return jax.lax.while_loop(goes_on, advance, (self.reset(key), jnp.array(False)))
-
-        state, ended = jax.jit(play)()
-        return int(state.steps) if ended else None
-
-    def _reward_trial(self) -> RewardTrial:
-        def episode(key: Array) -> tuple[Array, Array]:
-            """The rewards [step, agent], and who was alive in an episode that had not ended."""
-
-            def advance(carry: tuple[JaxMarlState, Array], _: None) -> tuple[tuple, tuple]:
-                before, ended = carry
-                state, outcome, rewards = self._random_step(key, before)
-                carry = state, ended | outcome.terminated | outcome.truncated
-                return carry, (rewards, before.seen.alive & ~ended)
-
-            steps = min(self.spec.max_steps, RewardTrial.STEPS)
-            return jax.lax.scan(advance, (self.reset(key), jnp.array(False)), length=steps)[1]
-
-        # Not vmapped, which would run both sides of every `cond`.
-        keys, trial = jax.random.split(jax.random.PRNGKey(0), _TRIAL_COPIES), RewardTrial()
-        trial.add(*jax.device_get(jax.lax.map(episode, keys)))
-        return trial
-
     def _named(self, actions: Array, options: list[Array | None] | None) -> dict[Hashable, Nested]:
         """By agent. Those outside the team are scripted by the environment, and get zeros."""
-        given = dict(zip(self._rules.team, actions, strict=True))
-        masks = dict(zip(self._rules.team, options or (), strict=False))
+        given = dict(zip(self._team, actions, strict=True))
+        masks = dict(zip(self._team, options or (), strict=False))
         idle = jnp.zeros_like(actions[0])
         return {
             agent: decoder.decode(given.get(agent, idle), masks.get(agent), jnp)
@@ -365,32 +231,21 @@ class JaxMarlEnv:
 
     def _team_and_agents(self, rewards: Nested) -> tuple[Array, Array]:
         """float32 [] and [agent], from rewards by agent, one array of them, or the team's alone."""
-        team, rule = self._rules.team, self._team_reward
         if isinstance(rewards, Mapping):
-            rewards = jnp.stack([jnp.reshape(rewards[agent], ()) for agent in team])
-        rewards = jnp.asarray(rewards, jnp.float32).ravel()
-        reward = team_reward_of(rewards, rule)
-        if len(rewards) != len(team):
-            rewards = jnp.full(len(team), reward if rule == "mean" else reward / len(team))
-        return reward, rewards
-
-    def _won(self, info: Nested, done: Array) -> Array:
-        if self._win_key is None or (reports := win_reports(info, self._win_key)) is None:
-            return jnp.array(False)
-        flags = jnp.concatenate([jnp.ravel(jnp.asarray(flag)) > 0 for flag in reports.flags])
-        return done & (flags.all() if reports.needs_all else flags.any())
+            rewards = jnp.stack([jnp.reshape(rewards[agent], ()) for agent in self._team])
+        return split_rewards(rewards, self.reading.team_reward, len(self._team))
 
     def _observation(
         self, obs: Mapping[Hashable, Nested], inner: EnvState, alive: Array
     ) -> tuple[Observation, list[Array | None] | None]:
         """The observation, and `JaxMarlState.options`."""
-        team = self._rules.team
+        team = self._team
         views = [_flat(obs[agent]) for agent in team]
         state = _flat(obs["world_state"]) if "world_state" in obs else jnp.concatenate(views)
         available, masks, options = self._available_actions(inner), [], []
         for agent in team:
             decoder, mask = self._decoders[agent], available.get(agent, mask_in(obs[agent]))
-            if mask is None or not decoder.has_choices:
+            if mask is None or not decoder.space.counts:
                 mask, choices = jnp.ones(decoder.size, bool), None
             else:
                 mask, choices = decoder.masks(mask, jnp)
@@ -403,13 +258,25 @@ class JaxMarlEnv:
         # Hanabi has its own name for them.
         names = ("get_legal_moves", "get_avail_actions")
         method = next((getattr(self.env, name) for name in names if hasattr(self.env, name)), None)
-        if method and any(decoder.has_choices for decoder in self._decoders.values()):
+        if method and any(decoder.space.counts for decoder in self._decoders.values()):
             with contextlib.suppress(NotImplementedError):
                 return method(inner)
         return {}
 
 
-def _action_space(env: MultiAgentEnv, agent: Hashable) -> Space:
+def _tried_without_limit(
+    env: MultiAgentEnv, example: Transition
+) -> Callable[[Transition], Array | bool]:
+    """`Rules.is_final`, by taking the step again. XLA shares the work of the two."""
+
+    def ends(env: MultiAgentEnv, step: Transition) -> Array:
+        return env.step_env(step.key, step.before, step.actions)[3]["__all__"]
+
+    unlimited = without_limit(env, LIMIT_NAMES, ends, example)
+    return lambda step: ends(unlimited, step) if unlimited else False
+
+
+def _action_space(env: MultiAgentEnv, agent: Hashable) -> ForeignSpace:
     return env.action_space(agent) if hasattr(env, "action_space") else env.action_spaces[agent]
 
 
@@ -432,8 +299,17 @@ def _stack_padded(rows: Sequence[Array], padding: int = 0) -> Array:
     return jnp.stack([jnp.pad(row, (0, size - len(row)), constant_values=padding) for row in rows])
 
 
-def _size(tree: Nested) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+def _space_of(obs: Nested) -> Space:
+    """With its arrays in the order in which `_flat` joins them."""
+    if isinstance(obs, jax.ShapeDtypeStruct):
+        return Space("box", obs.shape)
+    children = jax.tree.leaves_with_path(obs, is_leaf=lambda child: child is not obs)
+    if isinstance(obs, list | tuple):
+        return nested([_space_of(child) for _, child in children])
+    names = [getattr(path[0], "key", getattr(path[0], "name", None)) for path, _ in children]
+    return nested(
+        {name: _space_of(child) for name, (_, child) in zip(names, children, strict=True)}
+    )
 
 
 def _flat(tree: Nested) -> Array:

@@ -1,6 +1,6 @@
 """What JaxMARL's API does not say: the team, the time-outs, and whether rewards are shared.
 
-For its own environments these are read from their source. For any other they are found by trial.
+For its own environments these are read from their source, and declared here.
 """
 
 import copy
@@ -8,24 +8,17 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cora_envs.adapters.spaces.observations import Nested
-from cora_envs.common.limits import declared_limit
-from cora_envs.errors import opponents_refused
 from cora_envs.protocol import EnvState
+from cora_envs.reading.probe import against_the_rest, declared_limit
+from cora_envs.spaces import Nested
 
 MultiAgentEnv: TypeAlias = Any
 """An environment with JaxMARL's API, which need not inherit from JaxMARL's class."""
 
-_LIMITS = ("max_steps", "episode_length")
-_NEVER = 2**30
-_WITH_ONE_REWARD = {
-    *("SimpleSpeakerListenerMPE", "Overcooked", "OvercookedV2", "Hanabi", "SwitchRiddle"),
-    *("MABraxEnv", "EnemySMAX"),
-}
+LIMIT_NAMES = ("max_steps", "episode_length")
 
 
 class Transition(NamedTuple):
@@ -33,130 +26,104 @@ class Transition(NamedTuple):
     before: EnvState
     actions: dict[Hashable, Nested]
     after: EnvState
-    steps: Array
 
 
 @dataclass(frozen=True)
 class Rules:
+    """The defaults are those of an environment that we do not know."""
+
     env: MultiAgentEnv
     """The environment to step. It keeps to JaxMARL's API, and never resets."""
-    team: list[Hashable]
-    """The agents that learn. The environment ignores the actions of any others."""
-    limit: int | None
-    """The environment's own step limit."""
+    agent_rewards: bool | None = None
+    """Whether the agents' rewards can differ. None: the probe tells."""
+    limit: int | None = None
+    """The environment's own step limit, where none of `LIMIT_NAMES` holds it."""
     is_final: Callable[[Transition], Array | bool] | None = None
-    """Whether an episode that ends at or after `limit` would have ended anyway. None: test it."""
-    notices: tuple[str, ...] = ()
-    has_agent_rewards: bool | None = None
-    """Whether the agents' rewards can differ. None: test it."""
+    """Whether an episode that ends at its limit would have ended anyway. None: it is tried."""
+    sides: str = ""
+    """Who opposes whom."""
+    team: list[Hashable] | None = None
+    """The agents that learn, if the environment scripts the others."""
 
 
-def rules_of(env: MultiAgentEnv, one_team: bool) -> Rules:
-    from jaxmarl import environments
-
-    # A subclass keeps its parent's team and API, but may end its episodes in other ways.
-    kinds = {kind.__name__ for kind in type(env).__mro__ if _is_jaxmarls(kind)}
-    rules = Rules(env, list(env.agents), declared_limit([env], _LIMITS))
-    if "SimpleFacmacMPE" in kinds and not one_team:
-        rules = replace(rules, team=list(env.adversaries))  # The prey follow a script.
-    elif sides := _sides(env, kinds):
-        if not one_team:
-            raise opponents_refused(sides)
-        rules = replace(rules, notices=(f"The team's reward counts both sides: {sides}.",))
-    if _is_jaxmarls(type(env)):
-        rules = replace(rules, has_agent_rewards=_has_agent_rewards(env, kinds, rules.team))
-    if isinstance(env, environments.MultiAgentEnv) and (
-        type(env).step is not environments.MultiAgentEnv.step
-    ):
-        notice = "It has a `step` of its own, but only its `step_env` is called."
-        rules = replace(rules, notices=(*rules.notices, notice))
-    if "MABraxEnv" in kinds:
-        return _robot(rules)
-    if kinds & {"CoinGame", "InTheGrid", "InTheGrid_2p", "InTheMatrix"}:
-        # A set number of rounds is the game itself, and the last state is lost to the next round.
-        limit = env.num_inner_steps * env.num_outer_steps
-        stepped = env if "CoinGame" in kinds else _Storm(env, "InTheGrid_2p" in kinds)
-        return replace(rules, env=stepped, limit=limit, is_final=lambda _: True)
-    if "Hanabi" in kinds:
-        # A turn uses up a card or a hint, and a card gives back one hint at most.
-        limit = 2 * (int(env.deck_size) + env.num_agents) + env.max_info_tokens
-        return replace(rules, limit=limit, is_final=lambda _: True)
-    if "EnemySMAX" in kinds:
-        return replace(rules, is_final=lambda step: _battle_is_over(env, step.after))
-    if _is_jaxmarls(type(env)) and kinds & {"SimpleMPE", "Overcooked", "OvercookedV2"}:
-        return replace(rules, is_final=lambda _: False)
-    return rules
+def _always(step: Transition) -> bool:
+    return True
 
 
-def ends_without_the_clock(
-    env: MultiAgentEnv, example: Transition
-) -> Callable[[Transition], Array | bool]:
-    """Takes the step again in a copy with no limit. XLA shares the work of the two."""
-
-    def ends(env: MultiAgentEnv, step: Transition) -> Array:
-        return env.step_env(step.key, step.before, step.actions)[3]["__all__"]
-
-    try:
-        unlimited = copy.copy(env)
-        for name in _LIMITS:
-            if getattr(env, name, None) is not None:
-                setattr(unlimited, name, _NEVER)
-        programs = [
-            jax.make_jaxpr(lambda step, e=e: ends(e, step))(example) for e in (env, unlimited)
-        ]
-    except Exception:  # Such as an array whose size is the limit.
-        return lambda _: False
-    if str(programs[0]) == str(programs[1]):  # It keeps its limit somewhere else too.
-        return lambda _: False
-    return lambda step: ends(unlimited, step)
+def _never(step: Transition) -> bool:
+    return False
 
 
-def _is_jaxmarls(kind: type) -> bool:
+def _particles(env: MultiAgentEnv, agent_rewards: bool | None = None) -> Rules:
+    sides = against_the_rest(getattr(env, "adversaries", ()), len(env.agents))
+    return Rules(env, agent_rewards, is_final=_never, sides=sides)
+
+
+def _rounds(env: MultiAgentEnv, stepped: MultiAgentEnv, agent_rewards: bool | None) -> Rules:
+    """A set number of rounds is the game itself, and the last state is lost to the next round."""
+    return Rules(stepped, agent_rewards, env.num_inner_steps * env.num_outer_steps, _always)
+
+
+def _battle(env: MultiAgentEnv) -> Rules:
+    def is_over(step: Transition) -> Array:
+        alive = step.after.state.unit_alive
+        return ~(alive[: env.num_allies].any() & alive[env.num_allies :].any())
+
+    return Rules(env, agent_rewards=False, is_final=is_over)
+
+
+def _robot(robot: MultiAgentEnv) -> Rules:
+    env = copy.copy(robot)
+    if env.auto_reset:
+        env.env = env.env.env  # Brax's wrapper puts the first state in place of the last.
+    limit = -(-env.episode_length // env.action_repeat)
+    return Rules(env, False, limit, is_final=lambda step: step.after.info["truncation"] == 0)
+
+
+_GAMES: dict[str, Callable[[MultiAgentEnv], Rules]] = {
+    "SimpleMPE": _particles,
+    "SimpleSpreadMPE": lambda env: _particles(env, env.local_ratio > 0),
+    "SimpleReferenceMPE": lambda env: _particles(env, env.local_ratio > 0),
+    "SimpleSpeakerListenerMPE": lambda env: _particles(env, agent_rewards=False),
+    "SimpleFacmacMPE": lambda env: replace(_particles(env, False), team=list(env.adversaries)),
+    "SMAX": lambda env: Rules(
+        env, sides="the allies play against the enemies (HeuristicEnemySMAX scripts those)"
+    ),
+    "EnemySMAX": _battle,
+    "MABraxEnv": _robot,
+    "Overcooked": lambda env: Rules(env, agent_rewards=False, is_final=_never),
+    "OvercookedV2": lambda env: Rules(env, agent_rewards=False, is_final=_never),
+    "SwitchRiddle": lambda env: Rules(env, agent_rewards=False),
+    "JaxNav": lambda env: Rules(env, agent_rewards=env.rew_lambda > 0),
+    "CoinGame": lambda env: _rounds(env, env, agent_rewards=None),
+    "InTheGrid": lambda env: _rounds(env, _Storm(env), agent_rewards=True),
+    "InTheGrid_2p": lambda env: _rounds(env, _Storm(env, takes_tuple=True), agent_rewards=True),
+    "InTheMatrix": lambda env: _rounds(env, _Storm(env), agent_rewards=True),
+}
+"""By the name of JaxMARL's class. An environment has the entry of its nearest base."""
+
+
+def is_jaxmarls(kind: type) -> bool:
     return kind.__module__.partition(".")[0] == "jaxmarl"
 
 
-def _has_agent_rewards(env: MultiAgentEnv, kinds: set[str], team: list[Hashable]) -> bool | None:
-    if kinds & {"SimpleSpreadMPE", "SimpleReferenceMPE"}:
-        return bool(env.local_ratio > 0) and len(team) > 1
-    if "JaxNav" in kinds:
-        return bool(env.rew_lambda > 0) and len(team) > 1
-    if "SimpleFacmacMPE" in kinds:
-        return len(team) > len(env.adversaries)
-    if kinds & _WITH_ONE_REWARD:
-        return False
-    return True if kinds & {"InTheGrid", "InTheGrid_2p", "InTheMatrix"} else None
-
-
-def _sides(env: MultiAgentEnv, kinds: set[str]) -> str | None:
-    if "SMAX" in kinds:
-        return "the allies play against the enemies (HeuristicEnemySMAX scripts those)"
-    against = getattr(env, "adversaries", None) if "SimpleMPE" in kinds else None
-    if against and len(against) < len(env.agents):
-        return f"{', '.join(against)} play against the rest"
-    return None
-
-
-def _battle_is_over(env: MultiAgentEnv, state: EnvState) -> Array:
-    alive = state.state.unit_alive
-    return ~(alive[: env.num_allies].any() & alive[env.num_allies :].any())
-
-
-def _robot(rules: Rules) -> Rules:
-    env = copy.copy(rules.env)
-    if env.auto_reset:
-        env.env = env.env.env  # Brax's wrapper puts the first state in place of the last.
-    return replace(
-        rules,
-        env=env,
-        limit=-(-env.episode_length // env.action_repeat),
-        is_final=lambda step: step.after.info["truncation"] == 0,
-    )
+def rules_of(env: MultiAgentEnv, one_team: bool) -> Rules:
+    names = [kind.__name__ for kind in type(env).__mro__ if is_jaxmarls(kind)]
+    rules = next((_GAMES[name] for name in names if name in _GAMES), Rules)(env)
+    if rules.team and one_team:
+        rules = replace(rules, team=None, agent_rewards=True)
+    elif rules.team:
+        rules = replace(rules, sides="")
+    if not is_jaxmarls(type(env)):  # A subclass may pay and end its episodes in other ways.
+        is_final = None if rules.is_final is _never else rules.is_final
+        rules = replace(rules, agent_rewards=None, is_final=is_final)
+    return replace(rules, limit=rules.limit or declared_limit([env], LIMIT_NAMES))
 
 
 class _Storm:
     """STORM's three environments take and give arrays and tuples in place of dictionaries."""
 
-    def __init__(self, env: MultiAgentEnv, takes_tuple: bool) -> None:
+    def __init__(self, env: MultiAgentEnv, takes_tuple: bool = False) -> None:
         self._env, self._takes_tuple = env, takes_tuple
         self.agents, self.action_space = env.agents, env.action_space
 

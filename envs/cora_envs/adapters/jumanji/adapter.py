@@ -1,6 +1,8 @@
-"""Any multi-agent Jumanji environment in our protocol. As in Mava, the team's reward is the sum."""
+"""Any multi-agent Jumanji environment in our protocol."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import jax
@@ -10,35 +12,18 @@ from jax import Array
 from jumanji import Environment, specs, wrappers
 
 from cora_envs.adapters.jumanji.rules import GameObservation, rules_of
-from cora_envs.common import images
-from cora_envs.common.info import InfoWalker, metric_names
-from cora_envs.common.rewards import team_reward_of
-from cora_envs.common.traced_info import by_name, info_table
+from cora_envs.batch import split_rewards
 from cora_envs.common.values import require_between
-from cora_envs.errors import UsageError, warn
+from cora_envs.errors import UsageError
 from cora_envs.nearest import nearest
-from cora_envs.options import require_positive
-from cora_envs.protocol import Env, EnvSpec, EnvState, Observation, Outcome, TeamReward
-from cora_envs.reading.description import Description
+from cora_envs.protocol import EnvState, Observation, Outcome
+from cora_envs.reading import Reading, probe
+from cora_envs.reading.info import InfoReader
+from cora_envs.reading.options import AdapterOptions
+from cora_envs.spaces import Space
+from cora_envs.spaces.images import observation_fields, storage_of
 
 NEIGHBOUR_SLOTS = 6
-
-
-def adapt(
-    name: str,
-    env: Environment,
-    *,
-    max_steps: int | None = None,
-    team_reward: TeamReward = "sum",
-    neighbour_slots: int | None = None,
-) -> Env:
-    """`max_steps` may only shorten the environment's own `time_limit`."""
-    require_positive(max_steps=max_steps)
-    try:
-        _refuse_wrappers(env)
-        return JumanjiEnv(env, max_steps, team_reward, neighbour_slots)
-    except UsageError as error:
-        raise UsageError(f"{name}: {error}") from None
 
 
 class State(NamedTuple):
@@ -54,44 +39,46 @@ class JumanjiEnv:
     """An episode that only the time limit ends is truncated, whatever discount Jumanji gives."""
 
     def __init__(
-        self,
-        env: Environment,
-        max_steps: int | None,
-        team_reward: TeamReward,
-        neighbour_slots: int | None,
+        self, env: Environment, options: AdapterOptions, say: Callable[[str], None]
     ) -> None:
-        self.env, self._rules = env, rules_of(env)
-        rules, agents, space = self._rules, self._rules.agents, env.action_spec
-        if (
-            agents is None
-            or not isinstance(space, specs.BoundedArray)
-            or space.shape[:1] != (agents,)
-        ):
+        _refuse_wrappers(env)
+        self.env, self._rules, self._space = env, rules_of(env), env.action_spec
+        rules, agents, space = self._rules, self._rules.agents, self._space
+        is_bounded = isinstance(space, specs.BoundedArray)
+        if agents is None or not is_bounded or space.shape[:1] != (agents,):
             raise UsageError("It needs `num_agents` and an action for each. Is it for one agent?")
+        _require_limit(rules.time_limit, options.max_steps)
         state, timestep = jax.eval_shape(env.reset, jax.random.PRNGKey(0))
-        obs = timestep.observation
-        views = jax.eval_shape(rules.views, state, obs)
-        whole = jax.eval_shape(rules.global_state, obs, views)
-        stepped = jax.eval_shape(env.step, state, space.generate_value())[1]
-        self._own_rewards = stepped.reward.shape == (agents,) and not rules.repeats_reward
-        self._team_reward, self._space = team_reward, space
+        views = jax.eval_shape(rules.views, state, timestep.observation)
+        whole = jax.eval_shape(rules.global_state, timestep.observation, views)
+        each_view = dict.fromkeys(range(agents), Space("box", views.shape[1:]))
         continuous = bool(jnp.issubdtype(space.dtype, jnp.floating))
-        has_positions = jax.eval_shape(rules.positions, state) is not None
-        self.spec = EnvSpec(
-            obs_sizes=(views.size // agents,) * agents,
-            action_sizes=_action_sizes(space, obs, continuous),
-            state_size=whole.size,
-            max_steps=_episode_limit(rules.time_limit, max_steps),
+        self.spec = probe.draft_spec(
+            options,
+            **observation_fields(each_view, Space("box", whole.shape), say),
+            action_sizes=_action_sizes(space, timestep.observation, continuous),
             continuous=continuous,
             has_wins=jax.eval_shape(rules.won, state) is not None,
-            agent_rewards=team_reward if self._own_rewards else None,
-            neighbours=_slots(neighbour_slots, agents, has_positions and self._own_rewards),
-            metrics=metric_names(InfoWalker(range(agents)).numbers(stepped.extras), warn),
         )
-        shaped = images.with_shapes(self.spec, [[views.shape[1:]]], [whole.shape])
-        self.spec = images.with_bytes(shaped, images.are_bytes(views), images.are_bytes(whole))
-        reward = f"the {team_reward} over the agents" if self._own_rewards else "the team's own"
-        self.description = Description(reward=reward)
+        self._infos = InfoReader(range(agents), say)
+        names = tuple(f"agent {i}" for i in range(agents))
+        draft = Reading(agents=names, team_reward=options.team_reward)
+        self.reading = draft.stored_as(self.spec, storage_of(views), storage_of(whole))
+        self.reading = options.reading or self._read(options, state, say)
+        self.spec = self.reading.completed(self.spec)
+
+    def _read(
+        self, options: AdapterOptions, state: EnvState, say: Callable[[str], None]
+    ) -> Reading:
+        rules, agents = self._rules, self.spec.num_agents
+        stepped = jax.eval_shape(self.env.step, state, self._space.generate_value())[1]
+        own_rewards = stepped.reward.shape == (agents,) and not rules.repeats_reward
+        declared = probe.Declared(rules.time_limit, limit_holds=True, agent_rewards=own_rewards)
+        self._infos.note(stepped.extras)
+        reading = probe.conclude(self.reading, options, declared, None, self._infos, say)
+        has_positions = jax.eval_shape(rules.positions, state) is not None
+        slots = _slots(options.neighbour_slots, agents, has_positions and own_rewards)
+        return replace(reading, neighbours=slots)
 
     def reset(self, key: Array) -> State:
         inner, timestep = self.env.reset(key)
@@ -114,16 +101,17 @@ class JumanjiEnv:
         )
         reached = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), reached, state)
 
-        rewards = jnp.broadcast_to(timestep.reward, self.spec.num_agents).astype(jnp.float32)
-        reward = team_reward_of(rewards, self._team_reward) if self._own_rewards else rewards[0]
+        paid = timestep.reward[0] if self._rules.repeats_reward else timestep.reward
+        reward, rewards = split_rewards(paid, self.reading.team_reward, self.spec.num_agents)
         limit, won = self._rules.time_limit, self._rules.won(inner)
         at_limit = limit is not None and reached.steps >= limit
         ended = jnp.where(
             at_limit, self._rules.finished(inner, timestep), jnp.all(timestep.discount == 0)
         )
         terminated, truncated = timestep.last() & ended, timestep.last() & ~ended
-        outcome = Outcome(reward, terminated, truncated, jnp.array(False) if won is None else won)
-        return reached, outcome, rewards
+        if won is None:
+            won = self._infos.won(timestep.extras, self.reading.win_key, jnp)
+        return reached, Outcome(reward, terminated, truncated, won), rewards
 
     def observe(self, state: State) -> Observation:
         spec, views = self.spec, self._rules.views(state.inner, state.obs)
@@ -133,14 +121,11 @@ class JumanjiEnv:
             allowed = state.obs.action_mask.astype(bool)
             mask = allowed.at[:, 0].max(~allowed.any(1))
         return Observation(
-            views.reshape(spec.num_agents, -1).astype(jnp.float32),
-            self._rules.global_state(state.obs, views).ravel().astype(jnp.float32),
+            views.reshape(spec.num_agents, -1).astype(spec.obs_dtype),
+            self._rules.global_state(state.obs, views).ravel().astype(spec.state_dtype),
             mask,
             jnp.ones(spec.num_agents, bool),
         )
-
-    def observe_bytes(self, state: State) -> Observation:
-        return images.in_storage(self.spec, self.observe(state))
 
     def neighbours(self, state: State) -> Array:
         """int32 [agent, k]: the nearest agents."""
@@ -148,10 +133,11 @@ class JumanjiEnv:
         return nearest(positions, self.spec.neighbours, self._rules.period)
 
     def step_metrics(self, state: State, actions: Array, next_state: State) -> dict[str, Array]:
-        return by_name(next_state.info_numbers, self.spec.metrics)
+        numbers = next_state.info_numbers
+        return {} if numbers is None else dict(zip(self.spec.metrics, numbers, strict=True))
 
     def _numbers(self, extras: object) -> Array | None:
-        return info_table(extras, range(self.spec.num_agents), self.spec.metrics)
+        return self._infos.table(extras, self.spec.metrics, jnp) if self.spec.metrics else None
 
     def _own(self, actions: Array) -> Array:
         """Our actions in the environment's shape, range and type."""
@@ -188,14 +174,11 @@ def _action_sizes(
     return tuple(np.broadcast_to(space.maximum - space.minimum + 1, agents).tolist())
 
 
-def _episode_limit(time_limit: int | None, max_steps: int | None) -> int:
-    if max_steps is None:
-        if time_limit is None:
-            raise UsageError("It has no `time_limit`. Set the option max_steps.")
-        return time_limit
-    if time_limit is not None and max_steps > time_limit:
+def _require_limit(time_limit: int | None, max_steps: int | None) -> None:
+    if time_limit is None and max_steps is None:
+        raise UsageError("It has no `time_limit`. Set the option max_steps.")
+    if time_limit and max_steps and max_steps > time_limit:
         raise UsageError(f"max_steps={max_steps} is beyond its own time_limit of {time_limit}.")
-    return max_steps
 
 
 def _slots(asked: int | None, agents: int, possible: bool) -> int:

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from cora_envs.adapters.parallel.building import ForeignEnv
+from cora_envs.adapters.parallel import ForeignEnv
 from cora_envs.identity import identity_of
 from cora_envs.inspection import holdings, is_users_own, outside_variables
 

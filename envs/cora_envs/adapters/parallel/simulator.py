@@ -3,51 +3,29 @@
 import contextlib
 import math
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from cora_envs.adapters.parallel import trial
-from cora_envs.adapters.parallel.building import LIMIT_NAMES, ForeignEnv, layers_of
-from cora_envs.adapters.parallel.from_gym import GymToParallel
+from cora_envs.adapters.bridged import random_chunks, random_steps
+from cora_envs.adapters.parallel import LIMIT_NAMES, ForeignEnv, layers_of, method_of
 from cora_envs.adapters.parallel.generators import CopyGenerators, generator_states
 from cora_envs.adapters.parallel.global_state import GlobalState
 from cora_envs.adapters.parallel.neighbours import NeighbourReader
-from cora_envs.adapters.spaces.actions import action_bounds, read_actions, unused_scale_notices
-from cora_envs.adapters.spaces.observations import Space, mask_in
-from cora_envs.adapters.spaces.readers import ObservationReader
-from cora_envs.common import images, limits
-from cora_envs.common.info import InfoReader
-from cora_envs.common.rewards import reward_text
-from cora_envs.common.wins import win_reports, win_text
 from cora_envs.errors import UsageError
-from cora_envs.options import require_positive
-from cora_envs.protocol import EnvSpec, TeamReward
-from cora_envs.reading.description import Description
+from cora_envs.protocol import Storage
+from cora_envs.reading import Reading, probe
+from cora_envs.reading.info import InfoReader
+from cora_envs.reading.options import AdapterOptions
+from cora_envs.spaces import ForeignSpace, Space, mask_in, nested, read_space
+from cora_envs.spaces.actions import action_fields, read_actions
+from cora_envs.spaces.images import observation_fields, require_bytes
 from cora_envs.workers.simulator import Result, Simulator, View, real_entries
 
 Agent = Hashable
-# The most steps of the first trial episode, where its length is not needed.
-_SHORT_TRIAL_STEPS = 1_000
-
-
-@dataclass(frozen=True)
-class ParallelOptions:
-    """What the user may choose. docs/bridges.md explains each; None leaves it to the trial."""
-
-    max_steps: int | None = None
-    action_scale: float | None = None
-    team_reward: TeamReward = "mean"
-    agent_rewards: bool | None = None
-    win_key: str | None = None
-    neighbour_slots: int | None = None
-    info_keys: str = ""
-
-    def __post_init__(self) -> None:
-        require_positive(max_steps=self.max_steps, action_scale=self.action_scale)
-        if (self.neighbour_slots or 0) < 0:
-            raise UsageError(f"neighbour_slots cannot be negative: {self.neighbour_slots}.")
+_REPLAYED_STEPS = 10
 
 
 class ParallelSimulator(Simulator):
@@ -56,92 +34,51 @@ class ParallelSimulator(Simulator):
     Any other sees zeros, and the episode ends when none is alive.
     """
 
-    def __init__(self, env: ForeignEnv, options: ParallelOptions) -> None:
-        self._env, self._options = env, options
-        self._generators, self._said = CopyGenerators(), set[str]()
+    def __init__(
+        self,
+        env: ForeignEnv,
+        options: AdapterOptions,
+        agent_rewards: bool | None = None,
+        state_is_joined: bool = False,
+    ) -> None:
+        """The last two say what is known of the environment, for the probe and `GlobalState`."""
+        self._env, self._options, self._generators = env, options, CopyGenerators()
         self._restart(0)  # Some make their agents, spaces and generators only now.
         self._generators.find_in(env)
         self._names = names = list(getattr(env, "possible_agents", None) or env.agents)
         if not names:
             raise UsageError("The environment has no agents.")
         action_spaces = {name: _space_of(env, "action", name) for name in names}
-        continuous, self._decoders = read_actions(action_spaces, options.action_scale)
-        obs_spaces = {name: _space_of(env, "observation", name) for name in names}
-        self._readers = ObservationReader.of_team(obs_spaces)
-        obs_sizes = tuple(reader.size for reader in self._readers)
-        action_sizes = tuple(decoder.size for decoder in self._decoders)
-        self._real_actions = real_entries(action_sizes)
+        self._decoders = read_actions(action_spaces, options.action_scale, self.say)
         self._unpadded = [_unpadded_actions(env, name, action_spaces[name]) for name in names]
-        self._state = GlobalState(env, obs_sizes, self._say)
-        self._neighbours = self._neighbour_reader()
-        self._info = InfoReader(names, self._say, has_option=True)
-        self._declared_limit = limits.declared_limit(layers_of(env), LIMIT_NAMES)
-        smac_limit = env.smac_limit if isinstance(env, GymToParallel) else None
-        self._known_limit = options.max_steps or smac_limit
-        self._is_probing, self._win_key = False, options.win_key
-        self._saw_win_key = False
-        self._too_short = 0  # The length of the first episode that ended before `max_steps`.
-        low, high = action_bounds(self._decoders)
-        self.spec = EnvSpec(
-            obs_sizes=obs_sizes,
-            action_sizes=action_sizes,
-            state_size=self._state.size,
-            max_steps=self._known_limit or limits.TRIAL_STEPS + 1,
-            continuous=continuous,
-            action_low=low,
-            action_high=high,
+        self._views = _observation_spaces(env, names)
+        obs_sizes = tuple(view.size for view in self._views.values())
+        self._state = GlobalState(env, obs_sizes, state_is_joined, self.say)
+        self.spec = probe.draft_spec(
+            options,
+            **observation_fields(self._views, self._state.space, self.say),
+            **action_fields(self._decoders),
         )
-        self.description = Description(
+        self.reading = Reading(
             agents=tuple(map(str, names)),
-            observations=tuple(map(str, self._readers)),
-            actions=tuple(map(str, self._decoders)),
+            observations=tuple(self._views.values()),
+            actions=tuple(decoder.space for decoder in self._decoders),
+            team_reward=options.team_reward,
             state=str(self._state),
         )
-        shapes = {name: reader.shapes for name, reader in zip(names, self._readers, strict=True)}
-        self.spec = images.with_shapes(self.spec, list(shapes.values()), self._state.shapes or None)
-        self.notices += images.flattening_notices(self.spec, shapes)
-        self.notices += unused_scale_notices(self._decoders, options.action_scale)
+        self._real_actions = real_entries(self.spec.action_sizes)
+        self._neighbours = self._neighbour_reader()
+        self._infos = InfoReader(names, self.say, keys_vary=True)
+        self._own_limit = probe.declared_limit(layers_of(env), LIMIT_NAMES)
+        # Playing may correct these.
+        self._declared = probe.Declared(self._own_limit, agent_rewards=agent_rewards)
+        self._obs_dtype: Storage = "uint8"
         if len({"adversary" in str(name) for name in names}) > 1:
-            self._say(_not_cooperative("Some agents are called adversaries"))
+            self.say(_not_cooperative("Some agents are called adversaries"))
 
     def probe(self, heartbeat: Callable[[], None]) -> None:
-        """Random play finds the episodes' length, the kind of rewards, and what infos hold."""
-        options, declared = self._options, self._declared_limit
-        finds_limit = not self._known_limit and limits.needs_trial(declared)
-        self._is_probing = True
-        most = limits.TRIAL_STEPS if finds_limit else _SHORT_TRIAL_STEPS
-        found = trial.play(self, most, heartbeat)
-        self.notices += trial.seed_notices(self, self._generator_states, heartbeat)
-        self._is_probing = False
-        limit = self._known_limit or limits.episode_limit(
-            declared, found.length if finds_limit else declared
-        )
-        if finds_limit and found.length is None:
-            self._say(limits.endless_notice(limit))
-        if options.win_key and not self._saw_win_key:
-            self._say(
-                f'Random play never showed "{options.win_key}" in its info. Is win_key right?'
-            )
-        known = self._env.has_agent_rewards if isinstance(self._env, GymToParallel) else None
-        choices = options.agent_rewards, known, found.rewards.are_per_agent and len(self._names) > 1
-        per_agent = next(choice for choice in choices if choice is not None)
-        slots = (options.neighbour_slots or self._neighbours.most) if self._neighbours else 0
-        self.spec = replace(
-            self.spec,
-            max_steps=limit,
-            has_wins=self._win_key is not None,
-            agent_rewards=options.team_reward if per_agent else None,
-            neighbours=slots,
-            metrics=self._info.names(filter(None, map(str.strip, options.info_keys.split(",")))),
-        )
-        obs_are_bytes = all(reader.gave_only_bytes for reader in self._readers)
-        self.spec = images.with_bytes(
-            self.spec, obs_are_bytes, self._state.gave_only_bytes(obs_are_bytes)
-        )
-        reward = reward_text(options.team_reward, per_agent)
-        if known is False and not per_agent:
-            reward = "only the team's"
-        self.description = replace(self.description, reward=reward, wins=win_text(self._win_key))
+        self.reading = self._options.reading or self._read(heartbeat)
+        self.spec = self.reading.completed(self.spec)
 
     def reset(self, seed: int) -> View:
         obs, infos = self._restart(seed)
@@ -149,7 +86,6 @@ class ParallelSimulator(Simulator):
         self._last_obs = np.zeros((len(self._names), self.spec.obs_size), self.spec.obs_dtype)
         self._last_obs_masks: dict[Agent, tuple[np.ndarray, Any]] = {}
         self._flagged: dict[Agent, bool] = {}
-        self._someone_paid = self._team_paid = False
         self._alive = self._living()
         if not self._alive:
             raise UsageError("After `reset`, env.agents is empty.")
@@ -172,33 +108,68 @@ class ParallelSimulator(Simulator):
         if not self._alive:
             truncated = self._ran_out_of_time(before, terminations, truncations)
             terminated = not truncated
-            self._warn_of_early_end(truncated)
+            if truncated and self._options.max_steps:  # That may come too late for it.
+                self._declared = self._declared._replace(limit=self._steps)
             # The last state has value as it would have gone on: with those who were only cut short.
             shown = {name for name in before if terminated or not terminations.get(name)}
             view = self._last_view(obs, shown, terminated)
         elif truncated := self._steps >= self.spec.max_steps:
-            self._warn_of_cut()
+            if not self._options.max_steps:
+                self.say(
+                    f"An episode that had not ended was cut at {self.spec.max_steps:,} steps. "
+                    "Choose the length with the option max_steps."
+                )
             view = self._last_view(obs, living, terminated)
         else:
             view = self._view(obs, infos)
-        ended = terminated or truncated
-        reward, agent_rewards = self._rewards(rewards, ended)
-        # The probe looks at every step's info, since its episodes may never end.
-        won = self._won(infos) if ended or self._is_probing else False
-        result = Result(reward, terminated, truncated, won, agent_rewards=agent_rewards)
-        if self._is_probing:
-            self._info.note(infos)
+        reward, agent_rewards = self._rewards(rewards)
+        result = Result(reward, terminated, truncated, agent_rewards=agent_rewards)
+        if not self.reading.was_played:
+            self._infos.note(infos)
             return view, result
-        return view, result._replace(metrics=self._info.table(infos, self.spec.metrics))
+        won = (terminated or truncated) and bool(self._infos.won(infos, self.reading.win_key))
+        return view, result._replace(won=won, metrics=self._infos.table(infos, self.spec.metrics))
 
     def close(self) -> None:
         if hasattr(self._env, "close"):
             self._env.close()
 
-    def _say(self, notice: str) -> None:
-        if notice not in self._said:
-            self._said.add(notice)
-            self.notices += (notice,)
+    def _read(self, heartbeat: Callable[[], None]) -> Reading:
+        options, chunks = self._options, random_chunks(self, 1, heartbeat)
+        found = probe.play(self.spec, self.reading, self._declared, 1, chunks)
+        self._test_seeds(heartbeat)
+        if found.rewards_differ and not found.team_was_paid:
+            self.say(_not_cooperative("The agents' rewards cancelled at every step"))
+        reading = probe.conclude(
+            self.reading, options, self._declared, found, self._infos, self.say
+        )
+        slots = (options.neighbour_slots or self._neighbours.most) if self._neighbours else 0
+        own_dtype: Storage = "uint8" if self._state.gave_only_bytes else "float32"
+        state_dtype = own_dtype if self._state.space else self._obs_dtype
+        return replace(reading, neighbours=slots).stored_as(self.spec, self._obs_dtype, state_dtype)
+
+    def _test_seeds(self, heartbeat: Callable[[], None]) -> None:
+        """Warn if the seed does not decide an episode, or if the environment overrides it."""
+
+        def opening(seed: int) -> list[bytes]:
+            steps = islice(random_steps(self, seed, heartbeat), _REPLAYED_STEPS)
+            return [np.append(view.agents, x.agent_rewards).tobytes() for view, _, x in steps]
+
+        def generators(seed: int) -> set[str]:
+            self.reset(seed)
+            return generator_states(self._env)
+
+        first = opening(0)
+        if opening(0) != first:
+            self.say(
+                "The same seed and actions gave two different episodes. If it draws from a source "
+                "that the seed of `reset` does not reach, such as the clock, runs will not repeat."
+            )
+        elif opening(1) == first and generators(0) & generators(1):  # Else it draws nothing.
+            self.say(
+                "Its `reset` gives a generator a fixed seed in place of the seed that it is "
+                "passed, so all copies and all seeds play the same episode."
+            )
 
     def _restart(self, seed: int) -> tuple[Mapping, Mapping | None]:
         self._generators.seed(seed)
@@ -207,14 +178,8 @@ class ParallelSimulator(Simulator):
             raise _old_api("`reset` must return observations")
         return started[0], started[1]
 
-    def _generator_states(self) -> set[str]:
-        return generator_states(self._env)
-
     def _neighbour_reader(self) -> NeighbourReader | None:
-        inner, *layers = layers_of(self._env)
-        methods = (getattr(layer, "neighbours", None) for layer in (*layers, inner))
-        method: Callable | None = next(filter(callable, methods), None)
-        slots = self._options.neighbour_slots
+        method, slots = method_of(self._env, "neighbours"), self._options.neighbour_slots
         if slots and method is None:
             raise UsageError("neighbour_slots is set, but the env has no method `neighbours`.")
         if slots == 0 or method is None:
@@ -226,7 +191,7 @@ class ParallelSimulator(Simulator):
             if slots:
                 raise UsageError(f"The env's `neighbours()` cannot be read: {error}") from None
             # It may be a helper of the environment's own that only shares the name.
-            self._say(f"Its method `neighbours` is not used: {error}")
+            self.say(f"Its method `neighbours` is not used: {error}")
             return None
         return reader
 
@@ -249,51 +214,17 @@ class ParallelSimulator(Simulator):
             return False
         if truncations.get("__all__"):
             return not all(terminations.get(name) for name in last)
-        at_limit = self._steps >= (self._declared_limit or math.inf)
+        at_limit = self._steps >= (self._own_limit or math.inf)
         return at_limit and not terminations.get("__all__")
 
-    def _warn_of_early_end(self, truncated: bool) -> None:
-        asked, own = self._options.max_steps or 0, self._declared_limit
-        at_own_limit = own is not None and own <= self._steps <= own + 1
-        if self._steps < asked and (at_own_limit or (truncated and self._is_probing)):
-            self._too_short = self._too_short or self._steps
-            self._say(limits.too_short_notice(self._too_short, asked))
-
-    def _warn_of_cut(self) -> None:
-        if not self._known_limit:
-            self._say(
-                f"An episode that had not ended was cut at {self.spec.max_steps:,} steps. "
-                "Choose the length with the option max_steps."
-            )
-
-    def _rewards(self, rewards: Mapping, ended: bool) -> tuple[float, list[float]]:
+    def _rewards(self, rewards: Mapping | float) -> tuple[float, list[float]]:
         """The team's, and each agent's: 0 for one that the environment leaves out."""
+        agents, is_mean = len(self._names), self.reading.team_reward == "mean"
+        if not isinstance(rewards, Mapping):  # The team's alone.
+            self._declared = self._declared._replace(agent_rewards=False)
+            return rewards, [rewards if is_mean else rewards / agents] * agents
         paid = [_number(rewards[name]) if name in rewards else 0.0 for name in self._names]
-        total = sum(paid)
-        if not math.isfinite(total):
-            faulty = (
-                name for name, x in zip(self._names, paid, strict=True) if not math.isfinite(x)
-            )
-            self._say(f"The reward of {next(faulty, 'the team')} is not finite.")
-        self._team_paid |= total != 0
-        self._someone_paid |= any(paid)
-        if ended and self._someone_paid and not self._team_paid:
-            self._say(_not_cooperative("The agents' rewards cancelled at every step of an episode"))
-        return total * (1 / len(paid) if self._options.team_reward == "mean" else 1), paid
-
-    def _won(self, infos: Mapping | None) -> bool:
-        reports = win_reports(infos, self._win_key)
-        if reports is None:
-            return False
-        if not (self._is_probing or self.spec.has_wins):
-            self._say(
-                f'Its info holds "{reports.key}", which random play did not show. To have wins '
-                f"counted, set the option win_key={reports.key}."
-            )
-            return False
-        self._win_key, self._saw_win_key = reports.key, True
-        flags = np.concatenate([np.ravel(flag) > 0 for flag in reports.flags])
-        return bool(flags.all() if reports.needs_all else flags.any())
+        return sum(paid) * (1 / agents if is_mean else 1), paid
 
     def _by_name(self, actions: np.ndarray) -> dict[Agent, Any]:
         """For all of `env.agents`: an environment that lists the dead reads their actions."""
@@ -336,7 +267,7 @@ class ParallelSimulator(Simulator):
 
     def _checked(self, state: np.ndarray) -> np.ndarray:
         if self.spec.state_dtype == "uint8":
-            images.require_bytes(state, "state()")
+            require_bytes(state, "state()")
         return state
 
     def _observations(self, obs: Mapping, shown: set[Agent]) -> np.ndarray:
@@ -346,9 +277,11 @@ class ParallelSimulator(Simulator):
             if name in shown:
                 rows.append(i)
                 if (own := obs.get(name)) is not None:
-                    values = self._readers[i].read(own)
+                    values = self._views[name].flattened(own, name)
+                    if values.dtype != np.uint8:
+                        self._obs_dtype = "float32"
                     if self.spec.obs_dtype == "uint8":
-                        images.require_bytes(values, f"The observation of {name}")
+                        require_bytes(values, f"The observation of {name}")
                     self._last_obs[i, : len(values)] = values
         if len(rows) == len(self._names):
             return self._last_obs.copy()
@@ -373,7 +306,7 @@ class ParallelSimulator(Simulator):
         if decoder.is_one_choice and not isinstance(mask, Mapping) and 0 < len(mask) < decoder.size:
             if len(mask) != own_size:
                 offset = 0
-                self._say(
+                self.say(
                     f"The action mask of {self._names[index]} has {len(mask)} entries for "
                     f"{decoder.size} actions. The actions beyond it count as unavailable."
                 )
@@ -385,17 +318,16 @@ class ParallelSimulator(Simulator):
             return -1
         slots = self.spec.neighbours
         table = self._neighbours.read(slots)
-        if self._neighbours.most > slots and not (
-            self._is_probing or self._options.neighbour_slots
-        ):
-            self._say(
+        is_settled = self.reading.was_played and not self._options.neighbour_slots
+        if is_settled and self._neighbours.most > slots:
+            self.say(
                 f"An agent has more neighbours than the {slots} that random play showed, and only "
                 f"the first {slots} count. Set the option neighbour_slots for more."
             )
         return table
 
 
-def _space_of(env: ForeignEnv, kind: str, agent: Agent) -> Space:
+def _space_of(env: ForeignEnv, kind: str, agent: Agent) -> ForeignSpace:
     """From the method `action_space(agent)`, or else the mapping `action_spaces`."""
     if callable(method := getattr(env, f"{kind}_space", None)):
         return method(agent)
@@ -407,7 +339,32 @@ def _space_of(env: ForeignEnv, kind: str, agent: Agent) -> Space:
     )
 
 
-def _unpadded_actions(env: ForeignEnv, agent: Agent, space: Space) -> tuple[int, int | None]:
+def _observation_spaces(env: ForeignEnv, names: list[Agent]) -> dict[Agent, Space]:
+    """A mask is an input too, except in PettingZoo's own form, beside `observation` alone."""
+    from gymnasium import spaces
+
+    def as_gymnasiums(space: object) -> ForeignSpace:
+        """Its Dict decides the order of a plain dict's entries."""
+        if isinstance(space, dict):
+            return spaces.Dict({key: as_gymnasiums(each) for key, each in space.items()})
+        return spaces.Tuple(map(as_gymnasiums, space)) if isinstance(space, tuple | list) else space
+
+    def box(space: ForeignSpace) -> Space:
+        if not isinstance(space, spaces.Box):
+            raise UsageError(
+                f"Observations must be Gymnasium's boxes and choices, in any dicts and tuples, not "
+                f"{space}. Pad them into a Box."
+            )
+        return Space("box", space.shape)
+
+    views = {x: read_space(as_gymnasiums(_space_of(env, "observation", x)), box) for x in names}
+    if all(set(view.keys) == {"observation", "action_mask"} for view in views.values()):
+        for name, view in views.items():
+            views[name] = nested({"observation": view.parts[view.keys.index("observation")]})
+    return views
+
+
+def _unpadded_actions(env: ForeignEnv, agent: Agent, space: ForeignSpace) -> tuple[int, int | None]:
     """Where in `space` the agent's own Discrete space under the wrappers starts, and its size."""
     try:
         own = layers_of(env)[0].action_space(agent)

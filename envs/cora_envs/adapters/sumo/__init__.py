@@ -13,10 +13,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from cora_envs.common.quiet import quietly
 from cora_envs.errors import SimulatorError, UsageError
+from cora_envs.imports import quietly
 from cora_envs.protocol import EnvSpec, HostEnv
-from cora_envs.reading.description import Description
+from cora_envs.reading import Reading
 from cora_envs.workers.config import WorkerConfig
 from cora_envs.workers.simulator import Result, Simulator, View, padded
 from cora_envs.workers.task import BridgedTask
@@ -103,7 +103,7 @@ class Signals(Simulator):
             neighbours=self._neighbours.shape[1],
             metrics=("delay", "queue"),
         )
-        self.description = Description(
+        self.reading = Reading(
             agents=tuple(self.names),
             state="all observations, joined",
             reward="minus the signals' mean queue, over the episode's steps",

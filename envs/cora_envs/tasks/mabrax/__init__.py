@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from cora_envs.common.quiet import quietly
 from cora_envs.errors import UsageError, unknown_name
+from cora_envs.imports import quietly
 
 if TYPE_CHECKING:
     from cora_envs.tasks.mabrax.robot import Robot

@@ -10,6 +10,7 @@ from cora_envs.adapters.jaxmarl.adapter import JaxMarlEnv, JaxMarlState
 from cora_envs.adapters.jaxmarl.rules import MultiAgentEnv
 from cora_envs.entities import Entities
 from cora_envs.protocol import Outcome
+from cora_envs.reading.options import AdapterOptions
 from cora_envs.tasks.canvas import Canvas
 
 
@@ -17,7 +18,7 @@ class Particles(JaxMarlEnv):
     def __init__(
         self, env: MultiAgentEnv, entities: Entities | None, agent_rewards: bool | None
     ) -> None:
-        super().__init__(env, agent_rewards=agent_rewards)
+        super().__init__(env, AdapterOptions(agent_rewards=agent_rewards))
         self.spec = replace(self.spec, entities=entities)
 
     def step_agents(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cora_envs.common.quiet import quietly
+from cora_envs.imports import quietly
 from cora_envs.protocol import EnvSpec, EnvState, Observation, Outcome
 from cora_envs.tasks.smax.scenarios import SCENARIOS, UNITS, Traits
 from cora_envs.tasks.smax.state import draw_battle, outcome_of

@@ -2,18 +2,16 @@
 
 import numpy as np
 
-from cora_envs.adapters import gym, pettingzoo
-from cora_envs.adapters.parallel.simulator import ParallelOptions
+from cora_envs.adapters import pettingzoo
+from cora_envs.reading.options import AdapterOptions
 
 IDLE = np.zeros(2, int)
 
 
 def probed(build, family=pettingzoo, **options):
     """`build` is an environment, or what makes one."""
-    options = {"team_reward": "sum" if family is gym else "mean"} | options
-    simulator = family.simulator(
-        build if callable(build) else lambda: build, ParallelOptions(**options)
-    )
+    chosen = AdapterOptions(**family.OPTIONS | options)
+    simulator = family.simulator(build if callable(build) else lambda: build, chosen)
     simulator.probe(lambda: None)
     return simulator
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from cora_envs.adapters.parallel.simulator import ParallelOptions
 from cora_envs.adapters.pettingzoo import simulator
 from cora_envs.errors import UsageError
+from cora_envs.reading.options import AdapterOptions
 from tests.extras import needs
 
 needs("pettingzoo", "pettingzoo")
@@ -20,7 +20,7 @@ YES, NO = {"a": True, "b": True}, {"a": False, "b": False}
 
 
 def started(env, **options):
-    team = simulator(lambda: env, ParallelOptions(**options))
+    team = simulator(lambda: env, AdapterOptions(**options))
     return team, team.reset(0)
 
 
@@ -115,7 +115,7 @@ def test_nested_observations_are_flattened_and_joined_for_the_critics():
 
 def test_an_image_that_cannot_keep_its_shape_is_announced_with_its_size():
     sees = spaces.Dict(image=spaces.Box(0, 255, (84, 84, 3), np.uint8), speed=BOX)
-    team = simulator(lambda: Team(sees=sees), ParallelOptions())
+    team = simulator(lambda: Team(sees=sees), AdapterOptions())
     (notice,) = team.notices
     assert "84×84×3" in notice and "21,168" in notice
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cora_envs.adapters import gym, pettingzoo
-from cora_envs.adapters.parallel.building import lengthened
+from cora_envs.adapters.parallel import lengthened
 from cora_envs.errors import UsageError
 from cora_envs.workers.pickled import Pickled
 from tests.envs.bridges.parallel.probing import IDLE, episode, probed, said
@@ -161,7 +161,7 @@ def test_constants_that_the_script_changed_reach_the_worker(monkeypatch):
     pickled = Pickled("env", Team)
     Team.wage, teams.NAMES = 1.0, ("a", "b")  # As in a process that imports the module afresh.
     team = probed(pickled.call)
-    assert episode(team)[1][0].reward == 3 and team.description.agents == ("x", "y")
+    assert episode(team)[1][0].reward == 3 and team.reading.agents == ("x", "y")
 
 
 IS_LOADED = False

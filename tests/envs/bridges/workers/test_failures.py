@@ -10,6 +10,7 @@ import numpy as np
 import psutil
 import pytest
 
+from cora_envs import make
 from cora_envs.adapters import grf, mamujoco, pettingzoo, smac, vmas
 from cora_envs.errors import SimulatorError, UsageError
 from tests.envs.bridges import toys
@@ -127,10 +128,10 @@ def test_a_missing_simulator_gives_the_command(tmp_path, monkeypatch, family, mo
     monkeypatch.syspath_prepend(tmp_path)
     target = family.__name__.rpartition(".")[2]
     with pytest.raises(UsageError, match=f"(?s)No module {module}.*`make {target}`.*{command}"):
-        family.make(family.TASKS[0])
+        make(target)
 
 
 @pytest.mark.parametrize("family", [vmas, mamujoco, grf])
 def test_an_unknown_task_gets_the_nearest(family):
-    with pytest.raises(UsageError, match=f"Did you mean {family.TASKS[0]}"):
-        family.make(family.TASKS[0][:-1])
+    with pytest.raises(UsageError, match=f"Did you mean .*{family.TASKS[0]}"):
+        make(f"{family.__name__.rpartition('.')[2]}/{family.TASKS[0][:-1]}")

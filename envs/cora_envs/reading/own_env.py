@@ -1,13 +1,76 @@
-"""The images and grids of a user's own environment: from what it declares and returns to a spec."""
+"""A user's own environment, with a spec that says what its methods really offer and return."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from cora_envs.common.images import Shape, are_bytes, is_grid
 from cora_envs.errors import UsageError
-from cora_envs.protocol import EnvSpec, Observation
+from cora_envs.protocol import (
+    Env,
+    EnvSpec,
+    EnvState,
+    Observation,
+    Outcome,
+    TeamReward,
+    team_reward_of,
+)
+from cora_envs.spaces import Shape
+from cora_envs.spaces.images import is_grid, storage_of
+
+if TYPE_CHECKING:
+    from jax import Array
+
+
+class WithSpec:
+    """The same environment, states and attributes under another spec. Its images become flat."""
+
+    def __init__(self, env: Env, spec: EnvSpec) -> None:
+        self.__wrapped__, self.spec = env, spec
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # Copying and pickling ask before `__wrapped__` is set.
+            raise AttributeError(name)
+        return getattr(self.__wrapped__, name)
+
+    def stands_for(self) -> Env:
+        return self.__wrapped__
+
+    def reset(self, key: Array) -> EnvState:
+        return self.__wrapped__.reset(key)
+
+    def step(self, key: Array, state: EnvState, actions: Array) -> tuple[EnvState, Outcome]:
+        return self.__wrapped__.step(key, state, actions)
+
+    def step_agents(
+        self, key: Array, state: EnvState, actions: Array
+    ) -> tuple[EnvState, Outcome, Array]:
+        return self.__wrapped__.step_agents(key, state, actions)  # type: ignore[attr-defined]
+
+    def observe(self, state: EnvState) -> Observation:
+        obs = self.__wrapped__.observe(state)
+        agents = obs.agents.reshape(self.spec.num_agents, -1)
+        return obs._replace(agents=agents, state=obs.state.reshape(-1))
+
+
+class WithVectorReward(WithSpec):
+    """For an environment whose `step` gives an `Outcome.reward` of shape [agent]."""
+
+    def __init__(self, env: Env, spec: EnvSpec) -> None:
+        self._rule: TeamReward = spec.agent_rewards or "mean"
+        super().__init__(env, replace(spec, agent_rewards=self._rule))
+
+    def step(self, key: Array, state: EnvState, actions: Array) -> tuple[EnvState, Outcome]:
+        return self.step_agents(key, state, actions)[:2]
+
+    def step_agents(
+        self, key: Array, state: EnvState, actions: Array
+    ) -> tuple[EnvState, Outcome, Array]:
+        state, outcome = self.__wrapped__.step(key, state, actions)
+        rewards = outcome.reward
+        return state, outcome._replace(reward=team_reward_of(rewards, self._rule)), rewards
 
 
 def with_flat_sizes(spec: EnvSpec) -> EnvSpec:
@@ -45,8 +108,8 @@ def as_observed(spec: EnvSpec, obs: Observation) -> EnvSpec:
         spec,
         obs_shape=obs_shape,
         state_shape=state_shape,
-        obs_dtype="uint8" if are_bytes(obs.agents) else "float32",
-        state_dtype="uint8" if are_bytes(obs.state) else "float32",
+        obs_dtype=storage_of(obs.agents),
+        state_dtype=storage_of(obs.state),
     )
 
 

@@ -1,0 +1,145 @@
+"""The probe: from the options, what an adapter knows and one random play, to a `Reading`."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+from cora_envs.errors import UsageError
+from cora_envs.protocol import EnvSpec
+from cora_envs.reading import Reading
+from cora_envs.reading.info import InfoReader
+from cora_envs.reading.options import AdapterOptions
+from cora_envs.reading.survey import Chunk, Survey
+
+TRIAL_STEPS = 10_000
+"""The most steps that a random episode is given to end."""
+_LEAST_STEPS, _MOST_STEPS = 300, 1_000
+"""Of play that need not find out how long episodes last."""
+_ENDLESS_LIMIT = 1_000
+
+
+class Declared(NamedTuple):
+    """What an adapter knows of a simulator without playing it."""
+
+    limit: int | None = None
+    """The environment's own step limit."""
+    limit_holds: bool = False
+    """An attribute such as `max_cycles` is otherwise only a hint, which play puts to the test."""
+    overrun: int = 0
+    """The steps by which the library's environments may outlast their limit."""
+    agent_rewards: bool | None = None
+    """Whether the agents' rewards can differ, if that is known."""
+
+    @property
+    def leaves_nothing_open(self) -> bool:
+        return self.limit_holds and self.agent_rewards is not None
+
+
+def draft_spec(options: AdapterOptions, **fields: object) -> EnvSpec:
+    """The spec under which an environment is played: with all rewards apart, and no early cut."""
+    limit = options.max_steps or TRIAL_STEPS + 1
+    return EnvSpec(max_steps=limit, agent_rewards=options.team_reward, **fields)  # type: ignore[arg-type]
+
+
+def play(
+    spec: EnvSpec, draft: Reading, declared: Declared, copies: int, chunks: Iterable[Chunk]
+) -> Survey:
+    """An episode in each copy, and more if those are too short to show what is rare."""
+    found = Survey(spec, draft.agents, copies, episodes=copies)
+    found.play(chunks, _LEAST_STEPS, TRIAL_STEPS if _is_open(spec, declared) else _MOST_STEPS)
+    return found
+
+
+def conclude(
+    draft: Reading,
+    options: AdapterOptions,
+    declared: Declared,
+    found: Survey | None,
+    infos: InfoReader,
+    say: Callable[[str], None],
+) -> Reading:
+    """Complete a reading. An option wins over what is declared, and that over what play showed.
+
+    `found` is None for a simulator that we know, and `infos` has noted what its infos hold.
+    """
+    max_steps, own_limit = _limits(options.max_steps, declared, found, say)
+    per_agent = declared.agent_rewards if options.agent_rewards is None else options.agent_rewards
+    if len(draft.agents) == 1 and not options.agent_rewards:
+        per_agent = False
+    if per_agent is None and found:
+        # Rewards that were always 0 count as per agent: keeping them apart loses nothing.
+        per_agent = found.rewards_differ or not found.rewards_shared
+    rule = options.team_reward
+    is_joined = not per_agent and declared.agent_rewards is not False
+    return replace(
+        draft,
+        max_steps=max_steps,
+        own_limit=own_limit,
+        agent_rewards=rule if per_agent else None,
+        team_reward=rule,
+        reward=f"only the team's: the {rule} over the agents" if is_joined else "",
+        win_key=infos.win_key(options.win_key),
+        metrics=infos.names(filter(None, map(str.strip, options.info_keys.split(",")))),
+        was_played=found is not None,
+        faults=tuple(found.faults) if found else (),
+    )
+
+
+def require_one_side(sides: str, options: AdapterOptions, say: Callable[[str], None]) -> None:
+    """`sides` says who opposes whom, and is empty if nobody does."""
+    if sides and not options.one_team:
+        raise UsageError(
+            f"This environment is not cooperative: {sides}, and nothing plays the other side. "
+            "To train them all on one reward regardless, set the option one_team=true."
+        )
+    if sides:
+        say(f"The team's reward counts both sides: {sides}.")
+
+
+def against_the_rest(opponents: Iterable[str], agents: int) -> str:
+    """The `sides` of a game in which these agents are set apart from the others."""
+    listed = list(opponents)
+    return f"{', '.join(listed)} play against the rest" if 0 < len(listed) < agents else ""
+
+
+def declared_limit(holders: Iterable[object], names: Iterable[str]) -> int | None:
+    """The first of the attributes `names` that is a positive number on one of the holders."""
+    holders = list(holders)
+    for value in (getattr(holder, name, None) for name in names for holder in holders):
+        if getattr(value, "shape", None) == ():
+            value = value.item()  # type: ignore[union-attr]
+        if isinstance(value, int | float) and 1 <= value < 2**31 - 1:
+            return int(value)
+    return None
+
+
+def _is_open(spec: EnvSpec, declared: Declared) -> bool:
+    """Whether play under this draft of the spec has to find out how long episodes last."""
+    is_too_long_to_test = (declared.limit or 0) >= TRIAL_STEPS
+    return spec.max_steps > TRIAL_STEPS and not (declared.limit_holds or is_too_long_to_test)
+
+
+def _limits(
+    asked: int | None, declared: Declared, found: Survey | None, say: Callable[[str], None]
+) -> tuple[int, int | None]:
+    """`Reading.max_steps` and `own_limit`."""
+    own, longest = declared.limit, found.longest if found else 0
+    holds = own is not None and longest <= own + 1  # Many overrun their limit by one.
+    if asked:
+        if own and holds and asked > max(own + declared.overrun, longest):
+            say(
+                f"max_steps is {asked:,}, but the environment ends its episodes itself after "
+                f"{own:,} steps. For longer ones, raise its own limit when it is built."
+            )
+        return asked, own
+    if own and holds:
+        return max(own + declared.overrun, longest), own
+    if found and not found.is_complete:
+        if not found.faults:  # Those have cut the play short.
+            say(
+                f"A random episode did not end in {TRIAL_STEPS:,} steps, so episodes are cut at "
+                f"{own or _ENDLESS_LIMIT:,}. Choose their length with the option max_steps."
+            )
+        return own + declared.overrun if own else _ENDLESS_LIMIT, own
+    # It ends by itself, and a trained team may last far longer than a random one.
+    return TRIAL_STEPS if 10 * longest <= TRIAL_STEPS else 10 * TRIAL_STEPS, None
