@@ -70,7 +70,7 @@ def explain(
         state, new = with_saved_critics(state, saved.arrays, index)
         if new:
             raise UsageError(f"{folder} has nothing that fits {' or '.join(new)} of this task.")
-        state = state._replace(policy=jax.tree.map(lambda x: x[index], saved.params))
+        state = state._replace(policy=saved.member(index).params)
         explanation = _first_episode(trainer, state, agent_names(env))
     if out is not None:
         title = f"{plan.label or plan.algo} on {plan.env}, {member.name}"

@@ -53,7 +53,8 @@ def export(
     run_folder = RunFolder.existing(folder)
     saved = SavedPolicies.load(run_folder, best, network, trust_code)
     index = saved.find(seed, sweep or {})
-    model = to_onnx_model(saved.policy, jax.tree.map(lambda x: x[index], saved.params))
+    trained = saved.member(index)
+    model = to_onnx_model(saved.policy, trained.params)
     plan, spec = saved.history.plan, saved.policy.spec
     metadata: dict[str, object] = {
         "env": plan.env,
@@ -69,7 +70,7 @@ def export(
     for name, value in metadata.items():
         model.metadata_props.add(key=name, value=json.dumps(value))
     content = model.SerializeToString()
-    _require_same_actions(content, saved.policy, saved.member(index))
+    _require_same_actions(content, saved.policy, trained)
     path = Path(out).expanduser() if out else run_folder.path / "policy.onnx"
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, content)

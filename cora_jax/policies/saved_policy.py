@@ -81,6 +81,11 @@ class SavedPolicies:
         kept = {index for index, steps in enumerate(self.best_steps) if steps}
         return {index: at for index, at in self.history.diverged().items() if index not in kept}
 
+    @property
+    def swept(self) -> str:
+        """The sweep, as its flag takes it."""
+        return " ".join(f"{k}={','.join(map(str, v))}" for k, v in self.history.plan.sweep.items())
+
     def find(self, seed: int | None, sweep: Mapping[str, float | str]) -> int:
         """The member with this seed, by default the first finite one, at a point of the sweep."""
         plan, diverged = self.history.plan, self.diverged
@@ -88,10 +93,8 @@ class SavedPolicies:
         point = {name: x[0] for name, x in plan.sweep.items() if len(x) == 1} | point
         found = [index for index, member in enumerate(plan.members) if member.point == point]
         if not found:
-            swept = " ".join(f"{k}={','.join(map(str, v))}" for k, v in plan.sweep.items())
-            raise UsageError(
-                f"Choose one value of each with `sweep`: {swept}." if swept else "It has no sweep."
-            )
+            choose = f"Choose one value of each with `sweep`: {self.swept}."
+            raise UsageError(choose if plan.sweep else "It has no sweep.")
         if seed is not None:
             first, last = plan.members[0].seed, plan.members[-1].seed
             if not first <= seed <= last:

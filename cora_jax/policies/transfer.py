@@ -116,9 +116,6 @@ class WarmStart:
             if point.items() <= each.point.items() and index not in diverged
         }
         if not seeds:
-            swept = " ".join(f"{k}={','.join(map(str, v))}" for k, v in plan.sweep.items())
-            hint = (
-                f" at {point}. Train at one of the values that it swept: {swept}" if point else ""
-            )
-            raise UsageError(f"{self._folder.path} has no finite policy{hint}.")
+            hint = f" at {point}. Train at one of the values that it swept: {self._saved.swept}"
+            raise UsageError(f"{self._folder.path} has no finite policy{hint if point else ''}.")
         return seeds.get(member.seed, list(seeds.values())[member.seed % len(seeds)])
