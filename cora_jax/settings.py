@@ -13,8 +13,8 @@ from enum import Enum
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, get_type_hints
 
-from cora_envs.common.values import convert
 from cora_envs.errors import UsageError
+from cora_envs.values import convert
 
 if TYPE_CHECKING:
     from jax import Array

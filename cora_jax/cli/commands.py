@@ -10,8 +10,8 @@ from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import cora_jax
-from cora_envs.common.values import convert
 from cora_envs.registry import canonical_name, task_names
+from cora_envs.values import convert
 from cora_jax.cli.compare import _compare
 from cora_jax.cli.policies import POLICY_COMMANDS
 from cora_jax.config.file import merge, read_config

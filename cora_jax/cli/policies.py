@@ -5,9 +5,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from cora_envs.common.values import convert
 from cora_envs.errors import UsageError
 from cora_envs.registry import canonical_name
+from cora_envs.values import convert
 from cora_jax.config.flags import assignments
 
 

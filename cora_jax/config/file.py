@@ -7,8 +7,8 @@ from typing import Any
 
 import yaml
 
-from cora_envs.common.values import convert
 from cora_envs.errors import UsageError
+from cora_envs.values import convert
 from cora_jax.config.request import FLAT_TYPES, TABLES, Config
 from cora_jax.config.syntax import parse
 

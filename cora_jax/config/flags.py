@@ -8,8 +8,8 @@ import itertools
 from collections.abc import Iterable
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
-from cora_envs.common.values import clean_name
 from cora_envs.errors import UsageError
+from cora_envs.values import clean_name
 from cora_jax.config.request import FLAT_TYPES, TABLES, Config, sweep_name
 from cora_jax.settings import TRACED
 

@@ -3,8 +3,8 @@
 import difflib
 from collections.abc import Collection, Iterable
 
-from cora_envs.common.values import clean_name
 from cora_envs.errors import UsageError
+from cora_envs.values import clean_name
 
 _OURS_FOR_THEIRS = {
     "actor_lr and critic_lr": ("lr", "learning_rate"),

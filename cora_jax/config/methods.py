@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from cora_envs.common.importing import import_named
 from cora_envs.errors import UsageError, unknown_name
+from cora_envs.imports import import_named
 from cora_jax.config.request import FLAT_TYPES, AlgoSource, algo_name
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from cora_envs.errors import UsageError
-from cora_envs.reading.checking import name_of
+from cora_envs.imports import name_of
 from cora_envs.registry import canonical_name, canonical_options
 from cora_jax.config.request import Config, EnvSource, NetworkSource, algo_name, require_name
 from cora_jax.settings import DEFAULTS, Hyper, Settings

@@ -6,15 +6,15 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias, get_type_hints
 
-from cora_envs.common.values import (
+from cora_envs.errors import UsageError
+from cora_envs.options import canonical_text
+from cora_envs.values import (
     clean_name,
     convert,
     option_text,
     require_between,
     whole_characters,
 )
-from cora_envs.errors import UsageError
-from cora_envs.options import canonical_text
 from cora_jax.config.keys import require_known
 from cora_jax.settings import SETTING_TYPES, TRACED, Settings, setting_value
 

@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
-from cora_envs.common.values import require_between
 from cora_envs.errors import UsageError, unknown_name
 from cora_envs.protocol import EnvSpec
+from cora_envs.values import require_between
 from cora_jax.config.defaults import default_values
 from cora_jax.config.defaults.families import Values
 from cora_jax.config.methods import declared_options, find_method

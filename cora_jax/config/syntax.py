@@ -8,8 +8,8 @@ from typing import Any
 
 import yaml
 
-from cora_envs.common.values import clean_name, whole_characters
 from cora_envs.errors import UsageError
+from cora_envs.values import clean_name, whole_characters
 from cora_jax.config.flags import assignments, table_key
 from cora_jax.config.request import FLAT_TYPES, TABLES
 

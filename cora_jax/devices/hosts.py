@@ -8,8 +8,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from numpy.typing import ArrayLike
 
-from cora_envs.common.values import convert
 from cora_envs.errors import UsageError
+from cora_envs.values import convert
 from cora_envs.workers.pool import usable_cores
 from cora_jax.devices import compile_cache, gpu
 

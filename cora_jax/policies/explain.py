@@ -13,7 +13,7 @@ from jax import Array
 from cora_envs.batch import open_batch
 from cora_envs.errors import UsageError
 from cora_envs.protocol import Env, HostEnv
-from cora_envs.reading.description import agent_names
+from cora_envs.reading import reading_of
 from cora_jax.config.request import AlgoSource, EnvSource, NetworkSource
 from cora_jax.credit.rule import Account
 from cora_jax.devices.compiled_evaluation import evaluation_key
@@ -71,7 +71,7 @@ def explain(
         if new:
             raise UsageError(f"{folder} has nothing that fits {' or '.join(new)} of this task.")
         state = state._replace(policy=saved.member(index).params)
-        explanation = _first_episode(trainer, state, agent_names(env))
+        explanation = _first_episode(trainer, state, list(reading_of(env).agents))
     if out is not None:
         title = f"{plan.label or plan.algo} on {plan.env}, {member.name}"
         write_sheet(explanation, f"{title}, after {saved.history.env_steps:,} steps", Path(out))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from PIL import Image
 
-from cora_envs.common.clocked import without_typed_keys
+from cora_envs.batch import without_typed_keys
 from cora_envs.errors import UsageError
 from cora_envs.protocol import Drawable, Env, EnvState, HostEnv, Outcome, offers
 from cora_envs.registry import build

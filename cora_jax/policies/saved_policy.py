@@ -8,8 +8,8 @@ from typing import Self
 import jax
 import numpy as np
 
-from cora_envs.common.values import clean_name, convert
 from cora_envs.errors import UsageError
+from cora_envs.values import clean_name, convert
 from cora_jax.config.request import NetworkSource
 from cora_jax.learning.networks.torsos import Torsos, find_torsos
 from cora_jax.policies.acting import TrainedPolicy

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cora_envs.batch import draw_ahead
-from cora_envs.common.metrics import count_of, metric_columns
+from cora_envs.metrics import count_of, metric_columns
 from cora_envs.protocol import EnvBatch, EnvSpec, Observation, Outcome
 from cora_envs.tally import MetricTally
 from cora_jax.learning import Metrics

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from cora_envs.common.metrics import PREFIX
 from cora_envs.errors import UsageError, unknown_name, warn
+from cora_envs.metrics import PREFIX
 from cora_jax.report import statistics
 from cora_jax.report.frame import Remarks, by_method, lengths_differ, notes_of, with_metric
 from cora_jax.report.load import load_seeds

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cora_envs.common.metrics import PREFIX
 from cora_envs.errors import UsageError, warn
+from cora_envs.metrics import PREFIX
 from cora_jax.report.frame import Curve, Evaluations, lengths_differ
 from cora_jax.store.files import Json
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from cora_envs.common.values import convert
 from cora_envs.errors import UsageError, warn
+from cora_envs.values import convert
 from cora_jax.report.compare import Comparison, comparison_of
 from cora_jax.report.comparison_tables import comparison_tables
 from cora_jax.report.latex import latex_table, paper_table

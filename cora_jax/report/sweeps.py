@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from cora_envs.common.values import clean_name
 from cora_envs.errors import UsageError
 from cora_envs.registry import option_defaults
+from cora_envs.values import clean_name
 from cora_jax.report import figures
 from cora_jax.report.frame import settings_text
 from cora_jax.report.statistics import score_interval

@@ -15,7 +15,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from cora_envs.common.metrics import FINAL, PREFIX, is_metric_column
+from cora_envs.metrics import FINAL, PREFIX, is_metric_column
 from cora_jax.report.statistics import Estimate, rate_interval, score_interval, t_interval
 from cora_jax.store.summary import MemberScore
 

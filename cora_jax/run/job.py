@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from cora_envs.errors import UsageError, warn
 from cora_envs.protocol import EnvSpec
-from cora_envs.reading.description import versions_of
+from cora_envs.reading import reading_of
 from cora_jax.config.file import config_text
 from cora_jax.config.methods import find_method
 from cora_jax.config.plan import Plan, in_one_spelling
@@ -208,7 +208,7 @@ class Job:
             notes += narrow_batch_notes(plan, placement.devices[0].platform, placement.width)
         spec = programs.env.spec
         facts = {"given": sorted(self.config.overrides()), "identities": self.identities}
-        facts |= {"versions": versions_of(programs.env)}
+        facts |= {"versions": dict(reading_of(programs.env).versions)}
         return Checked(plan, notes, unread, spec, programs.bridged, facts | {"spec": asdict(spec)})
 
     def _introduce(self, folder: RunFolder) -> None:
@@ -236,7 +236,7 @@ class Job:
         if loop.stopped_early:
             facts["stopped"] = True
         summary = summaries.summarize(history, scores, facts)
-        summary["versions"] |= versions_of(self._programs.env)
+        summary["versions"] |= dict(reading_of(self._programs.env).versions)
         if hosts.is_leader():
             summaries.warn_of_unscored(history.plan.members, scores)
             for path, text in summaries.final_tables(folder, history, summary).items():

@@ -7,7 +7,7 @@ from copy import copy
 import numpy as np
 
 from cora_envs.errors import UsageError, warn
-from cora_envs.reading.description import agent_names
+from cora_envs.reading import reading_of
 from cora_jax.config.plan import Plan
 from cora_jax.devices import hosts
 from cora_jax.devices.compiled_updates import CHUNK
@@ -41,7 +41,7 @@ class UpdateLoop:
         """
         self.programs, self.folder, self.keeps_state = programs, folder, keeps_state
         self.history, self.trackers = History(plan, programs.env.spec), Trackers(folder, plan, [])
-        self._agents = agent_names(programs.env)
+        self._agents = list(reading_of(programs.env).agents)
         self._stopped = self._was_told_of_stop = False
         self._score = self._greedy_score = ""
         self._diverged: set[int] = set()

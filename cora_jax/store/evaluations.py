@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from cora_envs.common.metrics import is_metric_column, metric_columns
+from cora_envs.metrics import is_metric_column, metric_columns
 from cora_jax.store import train_state
 from cora_jax.store.checkpoints import Checkpoint
 from cora_jax.store.files import Json

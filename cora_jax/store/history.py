@@ -6,8 +6,8 @@ from typing import Literal, Self, get_args
 
 import numpy as np
 
-from cora_envs.common.metrics import count_of, is_metric_column, metric_columns
 from cora_envs.errors import UsageError
+from cora_envs.metrics import count_of, is_metric_column, metric_columns
 from cora_envs.protocol import EnvSpec
 from cora_jax.config.plan import Plan
 from cora_jax.store import migrations

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cora_envs.common.values import convert
 from cora_envs.protocol import EnvSpec
+from cora_envs.values import convert
 from cora_jax.config.request import Config
 from cora_jax.settings import DEFAULTS
 

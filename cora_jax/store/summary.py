@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cora_envs.common.metrics import is_metric_column, metric_columns
 from cora_envs.errors import UsageError, warn
 from cora_envs.identity import identity_of
+from cora_envs.metrics import is_metric_column, metric_columns
 from cora_envs.protocol import EnvSpec
 from cora_jax import __version__
 from cora_jax.config.plan import Member, in_one_spelling

@@ -7,8 +7,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from cora_envs.common.values import clean_name
 from cora_envs.errors import UsageError
+from cora_envs.values import clean_name
 from cora_jax.config.methods import declared_options
 from cora_jax.config.plan import source_name
 from cora_jax.config.request import FLAT_TYPES, SETTING_TYPES, SOURCES, AlgoSource, Config

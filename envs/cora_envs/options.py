@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeAlias, TypeVar, Union, get_args, get_origin, get_type_hints
 
-from cora_envs.common.values import convert
 from cora_envs.errors import UsageError, unknown_name
+from cora_envs.values import convert
 
 Options: TypeAlias = dict[str, Any]
 """Keyword arguments, of whatever types their receiver takes."""

@@ -4,7 +4,6 @@ The bare side drives the simulator's own API with the same number of processes a
 processes run free: they wait neither for each other nor for actions, and send nothing back.
 """
 
-import importlib
 import multiprocessing
 import os
 import statistics
@@ -16,6 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cora_envs import make
 from cora_envs.errors import UsageError
 from cora_envs.protocol import BatchStep, EnvBatch, EnvState
 from cora_envs.workers.pool import usable_cores
@@ -187,8 +187,7 @@ def measure(case: Case, workers: int) -> list[str]:
     """Times a case on both sides, and returns its row."""
     name = f"{case.family}/{case.task}"
     try:
-        family = importlib.import_module(f"cora_envs.adapters.{case.family}")
-        batch = family.make(case.task, workers=workers).open(case.num_envs)
+        batch = make(name, workers=workers).open(case.num_envs)
     except UsageError:
         return [name, "not installed", "", "", ""]
     seeds = SEEDS_PER_WORKER * workers

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from cora_envs.common.importing import import_named
 from cora_envs.errors import UsageError
+from cora_envs.imports import import_named
 from cora_jax.learning.networks.images import Images, Inputs, image_features
 from cora_jax.learning.networks.layers import FlatNetwork, reset_where
 

@@ -6,8 +6,8 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Protocol
 
-from cora_envs.common.metrics import is_metric_column
 from cora_envs.errors import warn
+from cora_envs.metrics import is_metric_column
 from cora_jax.config.plan import Plan
 from cora_jax.run.tracking.tensorboard_tracker import TensorBoardTracker
 from cora_jax.run.tracking.wandb_tracker import WandbTracker

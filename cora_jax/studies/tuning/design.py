@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
-from cora_envs.common.metrics import PREFIX, metric_columns
 from cora_envs.errors import UsageError, unknown_name
+from cora_envs.metrics import PREFIX, metric_columns
 from cora_envs.protocol import EnvSpec
 from cora_jax.config.methods import declared_options
 from cora_jax.config.plan import ceil_div, source_name

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal, get_type_hints
 
-from cora_envs.common.values import convert, require_between
 from cora_envs.errors import UsageError
+from cora_envs.values import convert, require_between
 from cora_jax.config.request import LIMITS, MAX_MEMBERS, Config
 
 MAX_TRIALS = 10_000

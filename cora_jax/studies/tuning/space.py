@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cora_envs.common.values import clean_name, convert
 from cora_envs.errors import UsageError, unknown_name
+from cora_envs.values import clean_name, convert
 from cora_jax.config.file import read_keys
 from cora_jax.config.methods import Option
 from cora_jax.config.request import FLAT_TYPES, SETTING_TYPES

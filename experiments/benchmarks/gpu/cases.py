@@ -2,8 +2,8 @@
 
 from typing import NamedTuple, Self
 
-from cora_envs.common.values import clean_name, convert
 from cora_envs.errors import unknown_name
+from cora_envs.values import clean_name, convert
 from cora_jax.config.request import SETTING_TYPES
 from cora_jax.ppo.trainer import Trainer
 from cora_jax.settings import SettingValue

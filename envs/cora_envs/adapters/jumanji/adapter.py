@@ -13,7 +13,6 @@ from jumanji import Environment, specs, wrappers
 
 from cora_envs.adapters.jumanji.rules import GameObservation, rules_of
 from cora_envs.batch import split_rewards
-from cora_envs.common.values import require_between
 from cora_envs.errors import UsageError
 from cora_envs.nearest import nearest
 from cora_envs.protocol import EnvState, Observation, Outcome
@@ -22,6 +21,7 @@ from cora_envs.reading.info import InfoReader
 from cora_envs.reading.options import AdapterOptions
 from cora_envs.spaces import Space
 from cora_envs.spaces.images import observation_fields, storage_of
+from cora_envs.values import require_between
 
 NEIGHBOUR_SLOTS = 6
 

@@ -1,9 +1,9 @@
 """Published games in which selfish agents do badly, rebuilt in JAX."""
 
-from cora_envs.common.values import require_between
 from cora_envs.errors import UsageError
 from cora_envs.options import Options
 from cora_envs.protocol import Env
+from cora_envs.values import require_between
 
 _DEFAULTS = {
     "beach": {"agents": 100, "steps": 1, "sections": 6, "capacity": 7},

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cora_envs.common.values import require_between
 from cora_envs.options import Options
 from cora_envs.protocol import Env
+from cora_envs.values import require_between
 
 _AGENTS = {"": 2, "5_agents": 5}
 TASKS = tuple(_AGENTS)

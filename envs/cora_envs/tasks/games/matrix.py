@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cora_envs.common.values import require_between
 from cora_envs.errors import UsageError
 from cora_envs.protocol import Env
+from cora_envs.values import require_between
 
 _PEAKS = {"": 0, "peaks_5": 5, "peaks_10": 10, "peaks_15": 15}
 TASKS = tuple(_PEAKS)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from cora_envs.common.values import require_between
 from cora_envs.entities import Entities, Group
 from cora_envs.errors import UsageError
 from cora_envs.imports import quietly
 from cora_envs.options import Options
+from cora_envs.values import require_between
 
 if TYPE_CHECKING:
     from cora_envs.tasks.mpe.particles import Particles

@@ -1,8 +1,8 @@
 """Large teams in which each agent has a reward of its own, and affects a few of the others."""
 
-from cora_envs.common.values import require_between
 from cora_envs.errors import UsageError
 from cora_envs.protocol import Env
+from cora_envs.values import require_between
 
 TASKS = ("commons", "traffic", "fleet")
 _FEWEST_AGENTS = 5  # With fewer, an agent could not have four different neighbours.

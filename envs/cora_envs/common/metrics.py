@@ -1,1 +1,0 @@
-from cora_envs.metrics import *  # noqa: F403

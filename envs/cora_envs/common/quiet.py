@@ -1,1 +1,0 @@
-from cora_envs.imports import *  # noqa: F403
