@@ -72,14 +72,7 @@ def banzhaf(
 
     The credits need not sum to v(N).
 
-    Args:
-        coalition_advantages: v(C), as [..., m].
-        grand_advantage: v(N), as [...].
-        coalitions: bool [m, n], from `value_coalitions`.
-        alive: bool [..., n].
-
-    Returns:
-        The credits x, as [..., n].
+    It takes and returns what `shapley` does.
     """
     game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
     n, size = _sizes(game)
@@ -99,14 +92,7 @@ def cis(
 
         x_i = v({i}) + (v(N) - Σ_j v({j})) / n.
 
-    Args:
-        coalition_advantages: v(C), as [..., m].
-        grand_advantage: v(N), as [...].
-        coalitions: bool [m, n], from `value_coalitions`.
-        alive: bool [..., n].
-
-    Returns:
-        The credits x, as [..., n].
+    It takes and returns what `shapley` does.
     """
     game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
     n, size = _sizes(game)
@@ -129,14 +115,7 @@ def solidarity(
 
     It also rewards agents that add nothing, but only living ones.
 
-    Args:
-        coalition_advantages: v(C), as [..., m].
-        grand_advantage: v(N), as [...].
-        coalitions: bool [m, n], from `value_coalitions`.
-        alive: bool [..., n].
-
-    Returns:
-        The credits x, as [..., n].
+    It takes and returns what `shapley` does.
     """
     game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
     n, size = _sizes(game)

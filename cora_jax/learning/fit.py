@@ -77,7 +77,9 @@ def fit(
         data = jax.tree.map(lambda x: x.reshape(1, x.shape[0] * x.shape[1], *x.shape[2:]), data)
 
     def gradient_step(learner: Learner[P], indices: Array | None) -> tuple[Learner[P], Metrics]:
-        minibatch = data if indices is None else _take(data, indices)
+        minibatch = data
+        if indices is not None:
+            minibatch = jax.tree.map(lambda x: x.at[:, indices].get(mode="promise_in_bounds"), data)
         gradient, metrics = jax.grad(loss, has_aux=True)(learner.params, minibatch)
         updates, state = optimizer.update(gradient, learner.optimizer, learner.params)
         return Learner(optax.apply_updates(learner.params, updates), state), metrics
@@ -90,10 +92,6 @@ def fit(
         order = order[:, :: schedule.thinning]
     learner, metrics = jax.lax.scan(gradient_step, learner, order, length=steps)
     return learner, jax.tree.map(jnp.mean, metrics)
-
-
-def _take(data: Data, indices: Array) -> Data:
-    return jax.tree.map(lambda x: x.at[:, indices].get(mode="promise_in_bounds"), data)
 
 
 def with_time_axis(memory: Array, steps: int) -> Array:

@@ -6,16 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from cora_jax.learning import Scalar
+from cora_jax.learning.networks.layers import where_leading
 
 
 def one_step_targets(reward: Array, next_values: Array, terminated: Array, gamma: Scalar) -> Array:
     """y = r + γ V(s'), or y = r where the episode terminated.
 
-    `reward` and `terminated` have the leading axes of `next_values`. A time-out is no termination:
-    it bootstraps from the state that it reached.
+    `terminated` has the leading axes of the others. A time-out is no termination: it bootstraps
+    from the state that it reached.
     """
-    reward, terminated = _for_each(reward, next_values), _for_each(terminated, next_values)
-    return reward + gamma * jnp.where(terminated, 0, next_values)
+    chex.assert_equal_shape([reward, next_values])
+    return reward + gamma * where_leading(terminated, 0, next_values)
 
 
 def discounted_sums(x: Array, ended: Array, decay: Scalar) -> Array:
@@ -23,17 +24,11 @@ def discounted_sums(x: Array, ended: Array, decay: Scalar) -> Array:
 
     `ended` has the leading axes of `x`. On TD errors with a decay of γλ, this is GAE.
     """
-    ended = _for_each(ended, x)
+    chex.assert_equal_shape_prefix([x, ended], ended.ndim)
 
     def accumulate(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         term, is_last = step
-        total = term + decay * jnp.where(is_last, 0, later)
+        total = term + decay * where_leading(is_last, 0, later)
         return total, total
 
     return jax.lax.scan(accumulate, jnp.zeros_like(x[0]), (x, ended), reverse=True)[1]
-
-
-def _for_each(x: Array, like: Array) -> Array:
-    """`x` repeated along the further axes of `like`, such as the agents'."""
-    chex.assert_equal_shape_prefix([x, like], x.ndim)
-    return jnp.broadcast_to(jnp.expand_dims(x, range(x.ndim, like.ndim)), like.shape)

@@ -104,8 +104,9 @@ class ValueCritic:
         reached = self.given(state, actors, rollout.reached)
         values, next_values, memory = self.evaluate(state, given, reached, ended)
         rewards = outcome.reward
-        if self.method.local_value and rollout.agent_rewards is not None:
-            rewards = rollout.agent_rewards
+        if self.method.local_value:
+            own = rollout.agent_rewards
+            rewards = jnp.broadcast_to(rewards[..., None], values.shape) if own is None else own
         targets = one_step_targets(rewards, next_values, outcome.terminated, hyper.gamma)
         advantages = discounted_sums(targets - values, ended, hyper.gamma * hyper.gae_lambda)
         returns = targets if self.method.one_step_value else values + advantages

@@ -19,7 +19,7 @@ from tests.ppo.toy import SMALL
 from tests.tiny import slow
 
 KEY = jax.random.PRNGKey(0)
-SETTINGS = Settings(**SMALL, entity_size=4, unit_free=True)
+SETTINGS = Settings(**SMALL, entity_size=4, local_games=False)
 # Two aimed actions, then a plain one; two targets, then three things, each (there, x, y).
 LAYOUT = Entities(
     (15,), (Group(0, 2, 3, 0, (1, 2), first_action=0), Group(6, 3, 3, 0, (1, 2))), (), True

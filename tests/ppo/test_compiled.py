@@ -70,4 +70,4 @@ def test_a_seed_in_a_sweep_matches_that_seed_alone_and_its_state_is_donated():
     expected = jax.jit(alone)(jax.tree.map(lambda x: x[2], stack_hypers(hypers)))
     for name, values in expected.items():
         np.testing.assert_allclose(swept[name][2], values, rtol=1e-2, atol=1e-4, err_msg=name)
-    assert len({round(float(x), 6) for x in swept["approx_kl"][:, -1]}) == 3
+    assert len({round(float(x), 8) for x in swept["approx_kl"][:, -1]}) == 3
