@@ -3,7 +3,6 @@
 import chex
 import jax.numpy as jnp
 import numpy as np
-from cora_jax.report.results import load_results
 from jax import Array
 from matplotlib.figure import Figure
 
@@ -16,6 +15,7 @@ from cora_jax.config.resolve import resolve
 from cora_jax.credit import CreditRule, Experience, Method
 from cora_jax.learning import Metrics
 from cora_jax.learning.distributions import Gaussian
+from cora_jax.report.load import load_seeds
 from cora_jax.settings import Hyper, Settings
 from experiments.common.drawn_games import GAMES, report_paired, run_on_games
 from experiments.common.study import Study, run_script
@@ -45,7 +45,8 @@ def logging_means(method: Method) -> Method:
 
 def plot_paths(study: Study) -> None:
     """Writes a figure with a panel for each of the first six games, and a path for each method."""
-    results = [x for x in load_results([study.out]) if "games" in x.config["env_options"]]
+    frame = load_seeds([study.out])
+    frame = frame[["games" in config["env_options"] for config in frame["config"]]]
     axis, seeds = np.linspace(-BOUND, BOUND, 200), range(study.seed, study.seed + study.seeds)[:6]
     figure = Figure((9, 6.6), layout="constrained")
     for place, seed in enumerate(seeds, 1):
@@ -55,10 +56,10 @@ def plot_paths(study: Study) -> None:
         panel.contourf(
             axis, axis, game.height(jnp.stack(np.meshgrid(axis, axis), -1)), 20, cmap="Greys"
         )
-        for colour, series in enumerate(results):
-            for played in (each for each in series.seeds if each.seed == seed):
-                x, y = (played.curves[name].values for name in ("mean_x", "mean_y"))
-                panel.plot(x, y, f"C{colour}o-", lw=1, ms=5, markevery=[-1], label=series.method)
+        for colour, (method, own) in enumerate(frame.groupby("method", sort=False)):
+            for curves in own["curves"][own["seed"] == seed]:
+                x, y = (curves[name].values for name in ("mean_x", "mean_y"))
+                panel.plot(x, y, f"C{colour}o-", lw=1, ms=5, markevery=[-1], label=method)
     lines, methods = figure.axes[0].get_legend_handles_labels()
     figure.legend(lines, methods, loc="outside upper center", ncols=5, frameon=False)
     figure.supxlabel("agent 1 (darker: more reward; a dot ends each path)", size="medium")

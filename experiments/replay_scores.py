@@ -5,8 +5,8 @@ figure are made.
 """
 
 import numpy as np
-from cora_jax.report.results import load_results
 
+from cora_jax.report.load import load_seeds
 from cora_jax.run.result import Run
 from experiments.common.records import Record, file_stem, record_of, run_if_possible, write_record
 from experiments.common.replay_report import DATA, METHODS, STEPS, TASKS, publish
@@ -29,9 +29,9 @@ def changes(task: str, method: str, steps: int) -> dict[str, float]:
 
 def progress_of(run: Run) -> Record:
     """The training returns [seed, point], averaged over equal intervals of steps."""
-    (series,) = load_results([run.folder])
-    ends = np.linspace(0, series.env_steps, CURVE_POINTS + 1)[1:]
-    return {"sampled": series.means("episode_return", ends).round(2).tolist()}
+    ends = np.linspace(0, run.summary["env_steps"], CURVE_POINTS + 1)[1:]
+    curves = (each["episode_return"] for each in load_seeds([run.folder])["curves"])
+    return {"sampled": [curve.means(ends).round(2).tolist() for curve in curves]}
 
 
 def main() -> None:

@@ -1,9 +1,9 @@
 """Studies in which each seed plays a game of its own, and methods are paired by game."""
 
 import numpy as np
-from cora_jax.report.results import load_results
-from cora_jax.report.series import Series, by_task
 
+from cora_jax.report.frame import with_metric
+from cora_jax.report.load import load_seeds
 from cora_jax.report.statistics import mean_interval
 from cora_jax.report.tables import Table, interval_text, significance_mark
 from cora_jax.store.files import write_atomically
@@ -22,25 +22,21 @@ def run_on_games(study: Study, task: str, method: str, steps: int, **changes: Co
 def report_paired(study: Study, baseline: str) -> None:
     """Reports gains over the baseline within each game, since games differ more than methods."""
     study.report()
+    frame = with_metric(load_seeds([study.out]), "episode_return").dropna(subset="final")
+    frame["area"] = [seed.curve.area(seed.steps) for seed in frame.itertuples()]
     rows = []
-    for task, found in by_task(load_results([study.out])).items():
-        scores = {series.method: _scores(series) for series in found}
-        base = scores.get(baseline) or next(iter(scores.values()))
+    for task, found in frame.set_index("seed").groupby("task", sort=False):
+        scores = {name: x[["area", "final"]] for name, x in found.groupby("method", sort=False)}
+        base = scores.get(baseline, next(iter(scores.values())))
         for method, own in scores.items():
-            gains = np.array([np.subtract(own[seed], base[seed]) for seed in own if seed in base])
-            means = [mean_interval(x) for x in np.transpose([*own.values()])]
-            cells = [_marked(x) if own is not base else "" for x in gains.reshape(-1, 2).T]
-            rows.append([task, method, *map(interval_text, means), *cells])
+            means = [interval_text(mean_interval(x)) for x in own.to_numpy().T]
+            gains = (own - base).dropna().to_numpy().T
+            cells = ["" if own is base else _marked(x) for x in gains]
+            rows.append([task, method, *means, *cells])
     header = ["task", "method", "area", "final", "gain in area", "gain in final"]
     table = Table("Paired by game [95% interval]", header, rows)
     table.show()
     write_atomically(study.out / "paired.md", table.markdown())
-
-
-def _scores(series: Series) -> dict[int, tuple[float, float]]:
-    """Each seed's area and final return."""
-    areas = zip(series.seeds, series.areas("episode_return"), strict=True)
-    return {seed.seed: (area, seed.final["episode_return"]) for seed, area in areas}
 
 
 def _marked(gains: np.ndarray) -> str:

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from cora_jax.report.series import Curve, Seed, Series
 
 from cora_envs.tasks.mabrax import TASKS as ROBOT_NAMES
 from cora_jax.report import statistics
+from cora_jax.report.frame import Curve, Seed, by_method, frame_of, with_metric
 from cora_jax.report.plots import plot_curves
 from cora_jax.report.tables import interval_text, significance_mark
 from cora_jax.store.files import write_atomically
@@ -23,6 +23,7 @@ OURS = "cora-replay"
 COST = "cpu_microseconds_a_step"
 METHODS = (OURS, "mappo", "shared-replay", "own-replay")
 STEPS = 200_000
+_METRIC = "episode_return"
 ROBOTS = [f"{family}/{name}" for family in ("mabrax", "mamujoco") for name in sorted(ROBOT_NAMES)]
 TASKS = [*ROBOTS, "vmas/navigation", "vmas/give_way", "vmas/multi_give_way"]
 TASKS += ["mpe/simple_spread continuous=true"]
@@ -146,13 +147,15 @@ def publish() -> None:
     """Rewrite the page's two tables and its figure."""
     results = load()
     write_atomically(PAGE, with_tables(PAGE.read_text("utf-8"), results))
-    panels = [
-        ("episode_return", [_series(task, m, found[m]) for m in METHODS if m in found])
+    seeds = [
+        seed
         for (task, steps), found in results.items()
         if task in ROBOTS and steps == STEPS
+        for method in filter(found.get, METHODS)
+        for seed in _seeds(task, method, found[method])
     ]
-    if panels:
-        plot_curves(panels, FIGURE)
+    if seeds:
+        plot_curves(by_method(with_metric(frame_of(seeds), _METRIC)), FIGURE)
 
 
 def _curves(record: Record) -> list[Curve]:
@@ -161,7 +164,6 @@ def _curves(record: Record) -> list[Curve]:
     return [Curve(steps, each) for each in values]
 
 
-def _series(task: str, method: str, record: Record) -> Series:
-    by_seed = zip(record["seeds"], _curves(record), strict=True)
-    seeds = [Seed(seed, {"episode_return": curve}, {}) for seed, curve in by_seed]
-    return Series(task, method, record["config"], seeds, [], None)
+def _seeds(task: str, method: str, record: Record) -> list[Seed]:
+    each = zip(record["seeds"], record["final"], _curves(record), strict=True)
+    return [Seed(task, method, seed, {_METRIC: x}, {_METRIC: curve}) for seed, x, curve in each]
