@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 from cora_envs.tasks.mabrax import TASKS as ROBOT_NAMES
 from cora_jax.report import statistics
@@ -124,7 +125,7 @@ def overall_row(results: Results, other: str, name: str, score: Score) -> list[s
         theirs.append((b - low) / span)
     gains = [statistics.difference_interval(*pair) for pair in pairs]
     better, worse = sum(x.low > 0 for x in gains), sum(x.high < 0 for x in gains)
-    gain = statistics.interquartile_gain(ours, theirs)
+    gain = _interquartile_gain(ours, theirs)
     return [
         f"`{other}`",
         name,
@@ -132,6 +133,21 @@ def overall_row(results: Results, other: str, name: str, score: Score) -> list[s
         interval_text(gain, "+").replace("-", "−") + significance_mark(gain),
         interval_text(statistics.probability_of_improvement(ours, theirs)),
     ]
+
+
+def _interquartile_gain(ours: list[np.ndarray], theirs: list[np.ndarray]) -> statistics.Estimate:
+    """The difference of the IQMs over all tasks, with seeds resampled within each task."""
+
+    def gain(*tasks: np.ndarray, axis: int = -1) -> float:
+        halves = tasks[: len(ours)], tasks[len(ours) :]
+        a, b = (stats.trim_mean(np.concatenate(each, axis), 0.25, axis) for each in halves)
+        return a - b
+
+    samples = [*ours, *theirs]
+    found = stats.bootstrap(
+        samples, gain, n_resamples=statistics.RESAMPLES, method="percentile", rng=0
+    )
+    return statistics.Estimate(gain(*samples), *found.confidence_interval)
 
 
 def with_tables(page: str, results: Results) -> str:
