@@ -7,7 +7,7 @@ from typing import Literal, TypeVar
 from cora_envs.errors import UsageError, warn
 from cora_envs.identity import identity_of
 from cora_envs.protocol import Env, EnvSpec, HostEnv
-from cora_envs.reading import is_adapted, reading_of
+from cora_envs.reading import Reading, is_adapted, reading_of
 from cora_envs.registry import build
 from cora_jax.config.plan import Plan, imports_code
 from cora_jax.config.request import EnvSource, NetworkSource, is_object_name
@@ -87,11 +87,14 @@ def build_as_released(
     source: EnvSource, options: Mapping[str, object], folder: RunFolder, plan: Plan
 ) -> Env | HostEnv:
     """Build a run's task as the release that began the run would read it."""
-    earlier = migrations.adapter_options(folder.read_facts().release, plan.env)
+    facts = folder.read_facts()
+    earlier = migrations.adapter_options(facts.release, plan.env)
+    is_as_read = facts.reading and options == plan.env_options
     named = earlier.named if isinstance(source, str) else {}
     return build(
         source,
         {**named, **options},
+        reading=Reading.from_json(facts.reading or {}) if is_as_read else None,
         earlier={"jaxmarl": dict(earlier.jaxmarl), "gym": dict(earlier.gym)},
     )
 
