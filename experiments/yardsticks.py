@@ -5,7 +5,6 @@ the policies in the run folders that it is given.
 """
 
 import argparse
-import importlib
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -17,7 +16,6 @@ from jax import Array
 
 from cora_envs import make
 from cora_envs.adapters.sumo import STEP_SECONDS, Signals
-from cora_envs.adapters.sumo.yardsticks import Controller, Measures, max_pressure, measure
 from cora_envs.errors import UsageError
 from cora_envs.options import require_positive
 from cora_envs.protocol import Env, EnvSpec, EnvState, HostEnv
@@ -28,7 +26,9 @@ from cora_jax.policies.saved_policy import SavedPolicies, TrainedPolicy
 from cora_jax.report.statistics import mean_interval
 from cora_jax.report.tables import interval_text
 from cora_jax.store.folder import RunFolder
+from experiments.common.scripted import SCRIPTED
 from experiments.common.study import run_script
+from experiments.common.sumo import Controller, Measures, max_pressure, measure
 
 Policy = Callable[[Env, Array, EnvState], Array]
 """(env, key, state) -> actions."""
@@ -41,11 +41,7 @@ def at_random(env: Env, key: Array, state: EnvState) -> Array:
 
 
 def policies_of(task: str) -> dict[str, Policy]:
-    family, _, name = task.partition("/")
-    if family not in SCRIPTED_FAMILIES:
-        return {"random": at_random}
-    module = importlib.import_module(f"cora_envs.tasks.{family}.{name}")
-    return {"random": at_random, "selfish": module.selfish, "scripted": module.scripted}
+    return {"random": at_random, **SCRIPTED.get(task, {})}
 
 
 def returns_of(env: Env, policy: Policy, episodes: int, seed: int = 0) -> np.ndarray:

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from cora_envs.errors import unknown_name
 from cora_envs.protocol import EnvSpec, HostEnv
 from cora_envs.workers.config import WorkerConfig
 from cora_envs.workers.simulator import Result, Simulator, View
@@ -32,8 +31,6 @@ def make(
     timeout: float = 60.0,
 ) -> HostEnv:
     """`checkpoints` adds GRF's reward for carrying the ball towards the goal."""
-    if task not in TASKS:
-        raise unknown_name("grf task", task, TASKS)
     factory = partial(Football, f"academy_{task}", _PLAYERS[task], checkpoints, agent_rewards)
     return BridgedTask(WorkerConfig(f"grf/{task}", factory, _INSTALL, workers, timeout))
 

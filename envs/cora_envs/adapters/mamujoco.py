@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from cora_envs.errors import unknown_name
 from cora_envs.protocol import EnvSpec, HostEnv
 from cora_envs.workers.config import WorkerConfig
 from cora_envs.workers.simulator import Result, Simulator, View, padded
@@ -26,8 +25,6 @@ _INSTALL = (
 
 
 def make(task: str, *, workers: int | None = None, timeout: float = 60.0) -> HostEnv:
-    if task not in TASKS:
-        raise unknown_name("mamujoco task", task, TASKS)
     factory = partial(Robot, *_ROBOTS[task])
     return BridgedTask(WorkerConfig(f"mamujoco/{task}", factory, _INSTALL, workers, timeout))
 

@@ -61,7 +61,7 @@ def _dump(name: str, thing: object) -> tuple[bytes, list[tuple[object, str, obje
             # PettingZoo's tutorials cache their spaces, and a cache is pickled by name alone.
             if type(value) is _CACHED_FUNCTION and not _is_importable(value):
                 return functools.cache, (value.__wrapped__,)  # type: ignore[attr-defined]
-            if type(value) is np.ndarray and (view := _reduce_view(value)):
+            if type(value) is np.ndarray and value.size and (view := _reduce_view(value)):
                 return view
             if _is_rebuilt_from_arguments(value):
                 return _reduce_rebuilt(name, value)
@@ -94,13 +94,7 @@ def _reduce_view(array: np.ndarray) -> tuple | None:
     if not isinstance(base, np.ndarray) or not base.flags.c_contiguous or base.dtype.hasobject:
         return None
     offset = array.ctypes.data - base.ctypes.data
-    return (
-        (_view_of, (base, array.shape, array.dtype, offset, array.strides)) if array.size else None
-    )
-
-
-def _view_of(base: np.ndarray, shape: tuple, dtype: np.dtype, offset: int, strides: tuple) -> Any:
-    return np.ndarray(shape, dtype, base, offset, strides)
+    return np.ndarray, (array.shape, array.dtype, base, offset, array.strides)
 
 
 def _is_rebuilt_from_arguments(value: object) -> bool:

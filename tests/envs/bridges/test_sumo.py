@@ -5,9 +5,9 @@ import pytest
 
 from cora_envs import make
 from cora_envs.adapters.sumo import Signals
-from cora_envs.adapters.sumo.yardsticks import max_pressure, measure, pressure
 from cora_envs.errors import SimulatorError, UsageError
 from cora_envs.reading.random_play import play_randomly
+from experiments.common.sumo import max_pressure, measure, pressure
 from tests.extras import needs
 
 needs("sumo_rl", "sumo")

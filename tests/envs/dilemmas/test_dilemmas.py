@@ -5,7 +5,13 @@ import pytest
 
 from cora_envs import check_env, make
 from cora_envs.errors import UsageError
-from cora_envs.tasks.dilemmas import TASKS, beach, braess
+from cora_envs.tasks.dilemmas import TASKS
+from experiments.common.scripted import (
+    scripted_beach,
+    scripted_braess,
+    selfish_beach,
+    selfish_braess,
+)
 from tests.envs.teams.playing import assert_frames_show_states, score, transitions
 
 
@@ -53,7 +59,7 @@ def test_the_beach_pays_the_worth_of_its_sections_at_the_end():
 
 def test_even_crowds_waste_the_beach():
     env = make("dilemmas/beach")
-    assert score(env, beach.scripted) > 1.1 * score(env, beach.selfish)
+    assert score(env, scripted_beach) > 1.1 * score(env, selfish_beach)
 
 
 def test_a_driver_pays_the_time_of_each_road_on_its_route():
@@ -72,5 +78,5 @@ def test_a_driver_pays_the_time_of_each_road_on_its_route():
 @pytest.mark.parametrize(("agents", "best"), [(100, -15), (3, -10 - 50 / 9)])
 def test_the_shortcut_makes_everyone_slower(agents, best):
     env = make("dilemmas/braess", agents=agents)
-    assert score(env, braess.selfish) == pytest.approx(-20)
-    assert [score(env, braess.scripted), env.spec.optimum] == pytest.approx([best, best], rel=1e-5)
+    assert score(env, selfish_braess) == pytest.approx(-20)
+    assert [score(env, scripted_braess), env.spec.optimum] == pytest.approx([best, best], rel=1e-5)

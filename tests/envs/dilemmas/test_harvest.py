@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.tasks.dilemmas.harvest import scripted, selfish
+from experiments.common.scripted import scripted_harvest, selfish_harvest
 from tests.envs.teams.playing import score, transitions
 
 # A cell is the complex number x + iy, with y up. Then a direction times i is the one to its left.
@@ -96,4 +96,4 @@ def test_apples_regrow_by_the_number_around_them(env):
 
 
 def test_selfishness_hurts(env):
-    assert score(env, scripted) > 2 * score(env, selfish)
+    assert score(env, scripted_harvest) > 2 * score(env, selfish_harvest)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.tasks.teams.commons import scripted, selfish
+from experiments.common.scripted import scripted_commons, selfish_commons
 from tests.envs.teams.playing import score, transitions
 
 AGENTS, COLUMNS = 18, 4
@@ -40,4 +40,4 @@ def test_catches_growth_and_views_follow_the_rules(continuous):
 @pytest.mark.parametrize("continuous", [False, True])
 def test_selfishness_hurts(continuous):
     env = make("teams/commons", agents=AGENTS, continuous=continuous)
-    assert score(env, scripted) > 2 * score(env, selfish)
+    assert score(env, scripted_commons) > 2 * score(env, selfish_commons)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.tasks.teams.fleet import scripted, selfish
+from experiments.common.scripted import scripted_fleet, selfish_fleet
 from tests.envs.teams.playing import score, transitions
 
 MOVES = [(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)]
@@ -47,4 +47,4 @@ def test_robots_move_arrive_and_see_by_the_rules(agents, side):
 
 def test_selfishness_hurts():
     env = make("teams/fleet", agents=64)
-    assert score(env, scripted) > 2 * score(env, selfish)
+    assert score(env, scripted_fleet) > 2 * score(env, selfish_fleet)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.tasks.teams.traffic import scripted
+from experiments.common.scripted import scripted_traffic
 from tests.envs.teams.playing import score, transitions
 
 AGENTS = 18
@@ -45,4 +45,4 @@ def test_cars_move_spill_back_and_arrive_by_the_rules():
 
 def test_the_scripted_signals_beat_random_ones():
     env = make("teams/traffic", agents=AGENTS)
-    assert score(env, scripted) > 0.75 * score(env, None)
+    assert score(env, scripted_traffic) > 0.75 * score(env, None)

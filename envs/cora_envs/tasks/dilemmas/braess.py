@@ -76,13 +76,3 @@ class Braess(TeamTask):
                 canvas.disc(junction, 0.13, INK)
             frames.append(canvas.finish(f"{shortcut:.0%} of the drivers take the shortcut"))
         return frames
-
-
-def selfish(env: Braess, key: Array, state: State) -> Array:
-    """The equilibrium: everyone takes the shortcut."""
-    return jnp.full(env.spec.num_agents, SHORTCUT)
-
-
-def scripted(env: Braess, key: Array, state: State) -> Array:
-    """The optimum: half of the drivers take each of the other routes."""
-    return jnp.where(jnp.arange(env.spec.num_agents) % 2, WIDE_FIRST, NARROW_FIRST)

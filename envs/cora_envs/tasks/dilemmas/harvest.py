@@ -34,9 +34,6 @@ CELLS_PER_AGENT = 31.5
 NEIGHBOURS = 6
 _NOBODY = -1
 
-_PLENTY = 3
-"""With this many apples around it, an apple regrows at the highest rate."""
-
 _GROUND, _AGENT = "#17202b", "#818cf8"
 _FACING = np.array([(0, 1), (1, 0), (0, -1), (-1, 0)])
 
@@ -184,20 +181,3 @@ def _patches(side: int) -> np.ndarray:
     """bool [row, column]: crosses of five trees, in chains whose crosses touch at a corner."""
     rows, columns = np.indices((side, side))
     return np.isin((columns - 3 * rows) % 15, np.array([0, 1, -1, 3, -3]) % 15)
-
-
-def selfish(env: Harvest, key: Array, state: State) -> Array:
-    """Step on any apple, or else at random."""
-    return _best_move(key, state.apples[env.cells_at(state, MOVES[: STAY + 1])])
-
-
-def scripted(env: Harvest, key: Array, state: State) -> Array:
-    """Step only on apples that have plenty around them, or else at random between the apples."""
-    cells = env.cells_at(state, MOVES[: STAY + 1])
-    around = state.apples[cells[..., None] + square(1) @ (env.width, 1)].sum(2)
-    return _best_move(key, state.apples[cells] * jnp.where(around >= _PLENTY, 1, -1))
-
-
-def _best_move(key: Array, worth: Array) -> Array:
-    """[agent, move] -> int32 [agent], with ties broken at random."""
-    return (worth + 0.5 * jax.random.uniform(key, worth.shape)).argmax(1)

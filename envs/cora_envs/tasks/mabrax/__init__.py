@@ -1,14 +1,8 @@
 """Brax's robots, with their joints assigned to agents by name."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from cora_envs.errors import UsageError, unknown_name
 from cora_envs.imports import quietly
-
-if TYPE_CHECKING:
-    from cora_envs.tasks.mabrax.robot import Robot
+from cora_envs.protocol import Env
 
 _LEGS = [(f"hip_{leg}", f"ankle_{leg}") for leg in "1234"]
 _BACK, _FRONT = ("bthigh", "bshin", "bfoot"), ("fthigh", "fshin", "ffoot")
@@ -26,7 +20,7 @@ TASKS = tuple(JOINTS)
 _BACKENDS = ("positional", "spring", "generalized", "mjx")
 
 
-def make(task: str, *, backend: str = "positional") -> Robot:
+def make(task: str, *, backend: str = "positional") -> Env:
     if backend not in _BACKENDS:
         raise unknown_name("backend", backend, _BACKENDS)
     with quietly():

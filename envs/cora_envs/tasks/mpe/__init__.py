@@ -1,17 +1,11 @@
 """JaxMARL's cooperative particle environments."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from cora_envs.entities import Entities, Group
 from cora_envs.errors import UsageError
 from cora_envs.imports import quietly
 from cora_envs.options import Options
 from cora_envs.values import require_between
-
-if TYPE_CHECKING:
-    from cora_envs.tasks.mpe.particles import Particles
+from cora_envs.protocol import Env
 
 _AGENTS = {"simple_spread": 3, "simple_reference": 2, "simple_speaker_listener": 2}
 TASKS = tuple(_AGENTS)
@@ -23,7 +17,7 @@ def make(
     agents: int | None = None,
     continuous: bool = False,
     agent_rewards: bool | None = None,
-) -> Particles:
+) -> Env:
     """`agents` sets the numbers of agents and of landmarks in simple_spread.
 
     The agents' rewards differ in simple_spread and simple_reference. `agent_rewards=False` hides

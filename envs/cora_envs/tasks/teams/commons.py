@@ -27,11 +27,6 @@ REST = len(SIDES)
 FULL_EFFORT = 0.5
 """The boats that a continuous action of 1 sends to a stock. An action of −1 sends none."""
 
-RIPE = 0.85
-"""One boat leaves 0.47 of this, from where a stock soon recovers."""
-FASTEST_GROWTH = 2 / 3
-"""The stock at which s² (1 − s) is largest."""
-
 _SAND, _SHORE = "#f6f1e4", "#e9e1cc"
 _WATER = (RED, "#e6a15c", "#7cc4c9", "#3597c4", "#1b64a8")
 _POND = 0.27
@@ -113,19 +108,3 @@ class Commons(TeamTask):
                 canvas.disc(place, 0.1, INK)
             frames.append(canvas.finish(f"{len(places)} fishers, mean stock {levels.mean():.2f}"))
         return frames
-
-
-def selfish(env: Commons, key: Array, state: State) -> Array:
-    """Take the largest catch there is now."""
-    stocks = env.stocks_around(state)
-    return jnp.ones_like(stocks) if env.spec.continuous else stocks.argmax(1)
-
-
-def scripted(env: Commons, key: Array, state: State) -> Array:
-    """Take only what a stock can spare. With whole boats, each stock has one keeper."""
-    if env.spec.continuous:
-        stocks = env.stocks_around(state)
-        boats = (1 - FASTEST_GROWTH / stocks) / CATCH / 2
-        return jnp.clip(2 * boats / FULL_EFFORT - 1, -1, 1)
-    fuller = jnp.where(state.stocks.argmax(1) == 0, BELOW, RIGHT)
-    return jnp.where(state.stocks.max(1) > RIPE, fuller, REST)

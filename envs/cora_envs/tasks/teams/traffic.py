@@ -27,8 +27,6 @@ LONGEST_FIRST_QUEUE = 3.0
 PEAK_DEMAND = 0.36
 """A road's demand is this times u², with u uniform: most roads are quiet and a few are busy."""
 
-_TIE_BREAK = 0.01
-
 _BLOCKS, _ROAD = "#eef1ec", "#4a5563"
 _CARS = ("#f4f6f8", AMBER, RED)
 _WIDTH = 0.3
@@ -128,14 +126,3 @@ class Traffic(TeamTask):
                 canvas.finish(f"{len(places)} signals, {cars.sum(1).mean():.1f} cars at each")
             )
         return frames
-
-
-def selfish(env: Traffic, key: Array, state: State) -> Array:
-    """Give green to the longest queue, whatever lies ahead of it."""
-    return state.queues.argmax(1)
-
-
-def scripted(env: Traffic, key: Array, state: State) -> Array:
-    """Let the most cars pass. Among equals, serve the queue that most exceeds the one ahead."""
-    pressure = state.queues - env.queues_ahead(state)
-    return (env.flows(state) + _TIE_BREAK * pressure).argmax(1)
