@@ -4,8 +4,8 @@ from cora_envs.entities import Entities, Group
 from cora_envs.errors import UsageError
 from cora_envs.imports import quietly
 from cora_envs.options import Options
-from cora_envs.values import require_between
 from cora_envs.protocol import Env
+from cora_envs.values import require_between
 
 _AGENTS = {"simple_spread": 3, "simple_reference": 2, "simple_speaker_listener": 2}
 TASKS = tuple(_AGENTS)
