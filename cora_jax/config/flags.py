@@ -33,6 +33,12 @@ def add_flags(
         if name in TRACED:
             text += " Its values in a sweep train side by side."
         group.add_argument(_flag(name), **_options(name, FLAT_TYPES[name], text))
+        if name == "acting":  # As `cora eval` spells it.
+            for way in ("greedy", "sampled"):
+                switch: dict[str, Any] = {"dest": name, "const": way, "default": argparse.SUPPRESS}
+                group.add_argument(
+                    f"--{way}", action="store_const", help=f"--acting {way}.", **switch
+                )
 
 
 def add_typed_flags(group: argparse._ActionsContainer, owner: type) -> None:

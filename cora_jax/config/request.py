@@ -13,6 +13,7 @@ from cora_envs.values import (
     convert,
     option_text,
     require_between,
+    require_plain_commas,
     whole_characters,
 )
 from cora_jax.config.keys import require_known
@@ -65,9 +66,11 @@ class Config:
     log_every: int | None = _between(None, 1, 10**12)
     """Environment steps between log points; by default a hundredth of the run."""
     eval_every: int | None = _between(None, 0, 10**12)
-    """Environment steps between greedy evaluations, 0 for none; by default under 5% of the time."""
+    """Environment steps between evaluations, 0 for none; by default under 5% of the time."""
     eval_episodes: int | None = _between(None, 1, 100_000)
     """Episodes in each seed's final evaluation: 128, or 32 on long or bridged tasks."""
+    acting: Literal["greedy", "sampled"] | None = None
+    """Score only this way of acting; by default both are played, and the better one counts."""
     wandb: bool = False
     """Also log to Weights & Biases, one run for each seed."""
     tensorboard: bool = False
@@ -196,7 +199,7 @@ def _clean_sweep(sweep: Mapping[str, Any], algo_options: Collection[str]) -> dic
         if name in clean:
             raise UsageError(f"The sweep names {name} twice.")
         if isinstance(values, str):
-            values = _split_at_commas(values)
+            values = _split_at_commas(name, values)
         elif not isinstance(values, Iterable) or hasattr(values, "_fields"):  # Such as a Method.
             values = [values]
         elif isinstance(values, Mapping):
@@ -219,7 +222,7 @@ def _swept_value(name: str, value: object, is_algo_option: bool) -> object:
     return option_text(name, value)
 
 
-def _split_at_commas(text: str) -> list[str]:
+def _split_at_commas(name: str, text: str) -> list[str]:
     """Commas within brackets belong to a value, as in `[1,2],[3,4]`."""
     parts, depth = [""], 0
     for character in text:
@@ -228,4 +231,6 @@ def _split_at_commas(text: str) -> list[str]:
             parts.append("")
         else:
             parts[-1] += character
+    is_tight = [not part[:1].isspace() for part in parts[1:]]
+    require_plain_commas(f"The sweep over {name}", [part.strip() for part in parts], is_tight)
     return parts

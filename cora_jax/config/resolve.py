@@ -1,12 +1,13 @@
 """From a config to a run's plan, with a sentence for each default that had to give way."""
 
 import math
+import re
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 from cora_envs.errors import UsageError, unknown_name
 from cora_envs.protocol import EnvSpec
-from cora_envs.values import require_between
+from cora_envs.values import NUMBER_HINT, require_between
 from cora_jax.config.defaults import default_values
 from cora_jax.config.defaults.families import Values
 from cora_jax.config.methods import declared_options, find_method
@@ -50,6 +51,12 @@ def resolve(
     is_built = isinstance(getattr(config.env, "spec", None), EnvSpec) and not callable(config.env)
     if config.env_options and is_built:
         raise UsageError("env_options need the name of a task; this env is already built.")
+    for option, text in config.env_options.items():
+        if re.fullmatch(r"[-+]?[\d.]+(,\d[\d.]*)+", text):  # Python would read it as a tuple.
+            raise UsageError(
+                f"The env option {option}: {text} may be one number or several. {NUMBER_HINT} "
+                "Several go in brackets, as in [1, 2]."
+            )
     if config.preset == "gpu" and bridged:
         raise UsageError(
             f"{name} runs outside JAX, so a wider batch only takes it longer. "
@@ -134,6 +141,7 @@ def _with_evaluations(plan: Plan, spec: EnvSpec, bridged: bool) -> Plan:
         return plan
     # An accelerator takes as long for a step of few environments as for one of many.
     envs = max(plan.eval_width, plan.settings.num_envs)
+    envs *= 1 if plan.acting else 2  # It plays both ways.
     cheap = round(envs * max(spec.max_steps, _EVAL_OVERHEAD_STEPS) / EVAL_SHARE)
     log_points = ceil_div(cheap, plan.log_updates * plan.update_steps)
     updates = min(log_points * plan.log_updates, ceil_div(plan.updates, FEWEST_EVALUATIONS))

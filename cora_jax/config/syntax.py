@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from cora_envs.errors import UsageError
-from cora_envs.values import clean_name, whole_characters
+from cora_envs.values import NUMBER_HINT, clean_name, require_plain_commas, whole_characters
 from cora_jax.config.flags import assignments, table_key
 from cora_jax.config.request import FLAT_TYPES, TABLES
 
@@ -37,7 +37,7 @@ def parse(text: str) -> dict[str, Any]:
         raise UsageError(f"{where} is not YAML or JSON: {problem}.") from error
     if not isinstance(root, yaml.MappingNode):
         raise UsageError("Expected lines of the form `key: value`, such as `env: smax`.")
-    _require_small(root, 0, itertools.count())
+    _require_sound(root, 0, itertools.count())
     values: dict[str, Any] = {}
     for name, key, node in _entries(root):
         if name in values:
@@ -54,12 +54,30 @@ def _is_null(node: yaml.Node) -> bool:
     return isinstance(node, yaml.ScalarNode) and not node.style and node.value.lower() in _NULLS
 
 
-def _require_small(node: yaml.Node, depth: int, counter: Iterator[int]) -> None:
+def _require_sound(node: yaml.Node, depth: int, counter: Iterator[int]) -> None:
+    """Refuse, at any depth, what YAML would read otherwise than its writer meant."""
+    line = f"Line {node.start_mark.line + 1}"
     if depth > MAX_DEPTH or next(counter) > MAX_NODES:
-        raise UsageError(f"Line {node.start_mark.line + 1} is nested too deeply.")
-    for item in () if isinstance(node, yaml.ScalarNode) else node.value:
-        for each in item if isinstance(item, tuple) else [item]:
-            _require_small(each, depth + 1, counter)
+        raise UsageError(f"{line} is nested too deeply.")
+    if isinstance(node, yaml.ScalarNode):
+        return
+    is_mapping = isinstance(node, yaml.MappingNode)
+    parts = list(itertools.chain(*node.value)) if is_mapping else node.value
+    for part in parts:
+        _require_sound(part, depth + 1, counter)
+    # Quoted text and what is nested are no numbers.
+    words = [x.value if isinstance(x, yaml.ScalarNode) and not x.style else "" for x in parts]
+    is_tight = [b.start_mark.index == a.end_mark.index + 1 for a, b in itertools.pairwise(parts)]
+    if not is_mapping:
+        return require_plain_commas(line, words, is_tight)
+    seen = set()
+    for place, (key, value) in enumerate(node.value):
+        line, name = f"Line {key.start_mark.line + 1}", _key(key)
+        if name in seen:
+            raise UsageError(f"{line} sets {name} a second time.")
+        seen.add(name)
+        if place and is_tight[2 * place - 1] and name[:1].isdigit() and not value.value:
+            raise UsageError(f"{line}: {words[2 * place - 1]},{name} is no number. {NUMBER_HINT}")
 
 
 def _entries(section: yaml.Node, prefix: str = "") -> Iterator[tuple[str, yaml.Node, yaml.Node]]:

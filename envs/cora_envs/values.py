@@ -1,16 +1,18 @@
 """One reading of a value, whether it comes from a flag, a config file or Python."""
 
 import functools
+import itertools
 import math
 import numbers
+import re
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from cora_envs.errors import UsageError, unknown_name
 
-_NUMBER_HINT = "Write 0.5 or 2e6: a point for decimals, no separator for thousands."
+NUMBER_HINT = "Write 0.5 or 2e6: a point for decimals, no separator for thousands."
 
 
 def clean_name(name: str) -> str:
@@ -55,7 +57,7 @@ def _scalar(name: str, value: Any, kind: type, low: float | None, high: float | 
     wanted = {"finite_number": "finite", "int_from_float": "a whole number"}.get(fault)
     if wanted or kind is bool:
         raise UsageError(f"{name} must be {wanted or 'true or false'}, not {value!r}.")
-    raise UsageError(f"{name} must be a number, not {value!r}. {_NUMBER_HINT}")
+    raise UsageError(f"{name} must be a number, not {value!r}. {NUMBER_HINT}")
 
 
 @functools.cache
@@ -64,6 +66,20 @@ def _validator(kind: type, low: float | None, high: float | None) -> Callable[[A
 
     limited: Any = Annotated[kind, Field(ge=low, le=high)]
     return TypeAdapter(limited, config=ConfigDict(allow_inf_nan=False)).validate_python
+
+
+def require_plain_commas(where: str, items: Sequence[str], is_tight: Sequence[bool]) -> None:
+    """Refuse a list in which a comma may be part of a number, as in `0,01` or `64, 1,500`.
+
+    `is_tight` says of each comma between the `items` that no space stands beside it.
+    """
+    for (left, right), tight in zip(itertools.pairwise(items), is_tight, strict=True):
+        joins_digits = tight and re.fullmatch(r"[-+]?\d+,\d[\d.eE+-]*", f"{left},{right}")
+        if joins_digits and (re.match(r"0\d", right) or not all(is_tight)):
+            raise UsageError(
+                f"{where}: {left},{right} may be one number or two. {NUMBER_HINT} "
+                "Between two numbers, put a space after the comma."
+            )
 
 
 def whole_characters(name: str, text: str) -> str:

@@ -87,6 +87,14 @@ def test_files_as_people_save_them(load, content):
         ("seeds: 1\nSeeds: 2", "Line 2 sets seeds a second time"),
         ("steps: 1,000", "steps must be a number"),
         ("steps: 500.000", "ambiguous"),
+        ("sweep: {num_envs: [1,024, 2,048]}", "1,024 may be one number or two"),
+        ("sweep: {num_envs: [64, 1,500]}", "1,500 may be one number or two"),
+        ("sweep: {entropy: [0,01]}", "0,01 may be one number or two"),
+        ("sweep:\n  gamma: 0,9, 0,95", "0,9 may be one number or two"),
+        ("sweep: steps=100,000", "100,000 may be one number or two"),
+        ("env_options: {agents: 1,024}", "1,024 is no number"),
+        ("env_options: {world: {sizes: [2, 1,5]}}", "1,5 may be one number or two"),
+        ("env_options:\n  world: {a: 1,\n    a: 2}", "Line 3 sets a a second time"),
         ("clip: 0,5", "a point for decimals"),
         ("seeds: 2.5", "whole number"),
         ("seeds: [1, 2]", "seeds must be a number"),
@@ -106,6 +114,21 @@ def test_files_as_people_save_them(load, content):
 def test_a_bad_file_is_refused_with_its_name_and_the_cause(load, content, message):
     with pytest.raises(UsageError, match=f"mes réglages.yaml: .*{message}"):
         load(content)
+
+
+@pytest.mark.parametrize("text", ["[0,16,128]", "[0, 16, 128]", "0,16,128", "0, 16, 128"])
+def test_commas_that_are_used_alike_part_numbers(load, text):
+    assert load(f"sweep:\n  entity_size: {text}").sweep == {"entity_size": [0, 16, 128]}
+
+
+def test_an_option_with_a_decimal_comma_is_not_taken_for_a_pair():
+    with pytest.raises(UsageError, match="0,5 may be one number or several"):
+        resolve(Config(env="jaxmarl/MPE_simple_spread_v3", env_options={"local_ratio": "0,5"}))
+
+
+def test_either_way_of_acting_has_a_flag(load):
+    assert load("acting: greedy", "--sampled").acting == "sampled"
+    assert load("seeds: 1", "--greedy").acting == "greedy"
 
 
 def test_an_escaped_emoji_is_whole(load):

@@ -55,7 +55,7 @@ def _our_values(name: str, method: Method, spec: EnvSpec | None) -> dict[str, An
         values |= TABLES[family].values(task, method.tuned_as)
     elif spec:
         equal = len(set(spec.obs_sizes)) == len(set(spec.action_sizes)) == 1
-        values |= large_teams.team_values(spec.num_agents, equal, method.tuned_as)
+        values |= large_teams.team_values(spec.num_agents, equal)
     if method.replay:
         values |= families.REPLAY
     if method.optimistic and family == "matrix":

@@ -147,10 +147,8 @@ _MANY: Values = {
     "credit_lr": 1e-2,
     "gamma": 0.98,
     "gae_lambda": 0.8,
+    "entropy": 0.05,
 }
-
-# With so little noise in its advantage, a policy would stop exploring too soon.
-_LOCAL_CREDIT: Values = {"entropy": 0.05}
 
 ROWS: dict[int, Values] = {
     1: {},
@@ -164,9 +162,7 @@ MOST_WITH_IDS = 32
 """One-hot ids cost the square of the team's size, so a larger team of equal agents has none."""
 
 
-def team_values(agents: int, equal: bool, method: str) -> Values:
+def team_values(agents: int, equal: bool) -> Values:
     """`equal` says that all agents have observations of one size, and actions of one size."""
     row = ROWS[max(least for least in ROWS if least <= agents)]
-    if row and method in ("cora", "ippo", "neighbour-sum"):
-        row = {**row, **_LOCAL_CREDIT}
     return {**row, "agent_ids": agents <= MOST_WITH_IDS or not equal}
