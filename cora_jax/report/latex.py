@@ -137,7 +137,7 @@ def _caption(comparison: Comparison, methods: pd.DataFrame, is_uniform: bool) ->
 
 
 def _tabular(header: list[str], rows: list[list[str]], align: str, first: str = "l") -> list[str]:
-    """The lines of a _tabular, from cells that are LaTeX already."""
+    """The lines of a tabular, from cells that are LaTeX already."""
     top, *body = (" & ".join(row) + r" \\" for row in [header, *rows])
     return [
         rf"\begin{{tabular}}{{{first}{align * (len(header) - 1)}}}",

@@ -80,18 +80,9 @@ def interquartile_mean(tasks: Sequence[ArrayLike]) -> Estimate:
     within each task.
     """
     scores = [np.asarray(task, float) for task in tasks]
-    return _percentiles(*_resampled_iqms(np.random.default_rng(0), scores), scores)
-
-
-def interquartile_gain(tasks: Sequence[ArrayLike], baseline_tasks: Sequence[ArrayLike]) -> Estimate:
-    """The difference of two interquartile means, over tasks that are each an array [seed].
-
-    The bootstrap resamples each method's seeds independently, within each task.
-    """
     rng = np.random.default_rng(0)
-    ours, theirs = ([np.asarray(task, float) for task in x] for x in (tasks, baseline_tasks))
-    a, b = _resampled_iqms(rng, ours), _resampled_iqms(rng, theirs)
-    return _percentiles(a[0] - b[0], a[1] - b[1], ours + theirs)
+    resampled = np.concatenate([rng.choice(x, (RESAMPLES, len(x))) for x in scores], axis=1)
+    return _percentiles(_iqm(np.concatenate(scores)), _iqm(resampled), scores)
 
 
 def probability_of_improvement(
@@ -136,12 +127,6 @@ def _iqm(scores: np.ndarray) -> Numbers:
     """The mean of the middle half of `scores` [..., n], as [...]."""
     size = scores.shape[-1]
     return np.sort(scores)[..., size // 4 : size - size // 4].mean(axis=-1)
-
-
-def _resampled_iqms(rng: np.random.Generator, scores: list[np.ndarray]) -> tuple[float, np.ndarray]:
-    """The interquartile mean of the tasks' scores, and those of the resamples [RESAMPLES]."""
-    resampled = np.concatenate([rng.choice(x, (RESAMPLES, len(x))) for x in scores], axis=1)
-    return _iqm(np.concatenate(scores)), _iqm(resampled)
 
 
 def _percentiles(value: Numbers, resampled: np.ndarray, samples: Sequence[Any]) -> Estimate:

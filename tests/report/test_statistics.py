@@ -47,16 +47,6 @@ def test_the_iqm_matches_scipys_trimmed_mean_and_bootstrap():
     assert interval == pytest.approx(bootstrap(OURS, iqm), abs=0.025)
 
 
-def test_the_interquartile_gain_matches_scipy():
-    def gain(*tasks, axis=-1):
-        ours, theirs = (np.concatenate(x, axis) for x in (tasks[:3], tasks[3:]))
-        return stats.trim_mean(ours, 0.25, axis) - stats.trim_mean(theirs, 0.25, axis)
-
-    value, *interval = statistics.interquartile_gain(OURS, THEIRS)
-    assert value == pytest.approx(gain(*OURS, *THEIRS))
-    assert interval == pytest.approx(bootstrap(OURS + THEIRS, gain), abs=0.04)
-
-
 def test_the_probability_of_improvement_matches_mann_whitney_with_ties():
     def chance(*tasks, axis=-1):
         pairs = zip(tasks[:3], tasks[3:], strict=True)
@@ -85,7 +75,6 @@ def test_one_seed_or_equal_seeds_give_no_interval():
         statistics.difference_interval([3, 3], [2, 2]),
         statistics.t_interval(1, 0.0, 31),
         statistics.interquartile_mean([[1, 1], [1, 1]]),
-        statistics.interquartile_gain([[3, 3]], [[2, 2]]),
         statistics.probability_of_improvement([[2, 3]], [[0, 1]]),
     ):
         np.testing.assert_equal(tuple(estimate), (1, np.nan, np.nan))
