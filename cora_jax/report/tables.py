@@ -6,7 +6,7 @@ import math
 import re
 import textwrap
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -148,27 +148,38 @@ def interval_text(estimate: Estimate | None, sign: str = "") -> str:
     return f"{value} [{low}, {high}]" if math.isfinite(estimate.low) else value
 
 
-def score_table(title: str, scores: list[MemberScore]) -> Table:
-    """A row for each of a summary's `seeds`, over its episodes, and a row for their mean."""
+def score_table(
+    title: str, scores: list[MemberScore], beside: Mapping[str, list[MemberScore]] | None = None
+) -> Table:
+    """A row for each of a summary's `seeds`, over its episodes, and a row for their mean.
+
+    `beside` has the same members' scores by other ways of acting, which each get a column.
+    """
     metrics = [
         name
         for name in ("episode_return", "win_rate", "share_of_optimum")
         if any(score.get(name) is not None for score in scores)
     ] or ["episode_return"]
-    points, rows = _by_point(scores), []
+    points, beside, rows = _by_point(scores), beside or {}, []
+    header = ["sweep", "seed", *(name.replace("_", " ") for name in metrics)]
+    header += [f"{way} return" for way in beside]
+
+    def others(members: list[int]) -> list[str]:
+        return [_mean_text([played[i] for i in members]) for played in beside.values()]
+
     for point, members in points.items():
-        finite = [score for score in members if score["episode_return"] is not None]
-        for score in members:
-            if score not in finite:
-                rows.append([point, str(score["seed"]), "NaN: left out", *[""] * len(metrics[1:])])
+        finite = [i for i in members if scores[i]["episode_return"] is not None]
+        for i, score in ((i, scores[i]) for i in members):
+            if i not in finite:
+                rows.append([point, str(score["seed"]), "NaN: left out", *[""] * len(header[3:])])
             elif len(points) == 1 or len(members) == 1:
                 cells = [interval_text(_over_episodes(score, name)) for name in metrics]
                 at = f" at {score['env_steps']:,}" if "env_steps" in score else ""
-                rows.append([point, f"{score['seed']}{at}", *cells])
+                rows.append([point, f"{score['seed']}{at}", *cells, *others([i])])
         if len(members) > 1 and finite:
-            means = [score_interval([score[name] for score in finite], name) for name in metrics]
+            means = [score_interval([scores[i][name] for i in finite], name) for name in metrics]
             rows.append([point, f"mean of {len(finite)}", *map(interval_text, means)])
-    header = ["sweep", "seed", *(name.replace("_", " ") for name in metrics)]
+            rows[-1] += others(finite)
     first = 1 if "" in points else 0
     note = _REPEATED if any(score.get("one_episode_repeated") for score in scores) else ""
     return Table(f"{title} [95% interval]", header[first:], [row[first:] for row in rows], note)
@@ -178,8 +189,8 @@ def env_metrics_table(scores: list[MemberScore]) -> Table | None:
     """The environment's own metrics at each point of a sweep, if it has any."""
     points, rows = _by_point(scores), []
     for point, members in points.items():
-        for name in filter(is_metric_column, members[0]):
-            values = [score[name] for score in members if score[name] is not None]
+        for name in filter(is_metric_column, scores[members[0]]):
+            values = [scores[i][name] for i in members if scores[i][name] is not None]
             mean = interval_text(score_interval(values, name)) if values else "no finite value"
             rows.append([point, name, mean, str(len(values))])
     first, header = 1 if "" in points else 0, ["sweep", "metric", "mean", "seeds"]
@@ -187,11 +198,19 @@ def env_metrics_table(scores: list[MemberScore]) -> Table | None:
     return Table(title, header[first:], [x[first:] for x in rows], METRICS_NOTE) if rows else None
 
 
-def _by_point(scores: list[MemberScore]) -> dict[str, list[MemberScore]]:
+def _by_point(scores: list[MemberScore]) -> dict[str, list[int]]:
+    """The places of the scores at each point of a sweep."""
     points = defaultdict(list)
-    for score in scores:
-        points[" ".join(f"{k}={v}" for k, v in score["sweep"].items())].append(score)
+    for place, score in enumerate(scores):
+        points[" ".join(f"{k}={v}" for k, v in score["sweep"].items())].append(place)
     return points
+
+
+def _mean_text(scores: list[MemberScore]) -> str:
+    """The mean return, and any win rate. It is blank unless all of the members have one."""
+    returns, wins = np.array([[x["episode_return"], x["win_rate"]] for x in scores], float).mean(0)
+    text = interval_text(Estimate(returns, np.nan, np.nan))
+    return text if np.isnan(wins) else f"{text} ({wins:.0%} won)"
 
 
 def _over_episodes(score: MemberScore, metric: str) -> Estimate:
