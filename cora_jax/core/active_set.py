@@ -17,8 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cora_jax.core.arrays import fold, inner, total
-from cora_jax.core.game import Problem
+from cora_jax.core.problem import Problem, fold, inner, total
 
 _TILE = 128
 """How many samples a CPU solves together."""

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from cora_jax.core.arrays import product
-from cora_jax.core.coalitions import anchors
-from cora_jax.core.game import Game, Problem, checked_game
+from cora_jax.core.coalitions import Game, anchors, checked_game
+from cora_jax.core.problem import Problem, product
 
 Solver = Literal["auto", "osqp", "active_set"]
 

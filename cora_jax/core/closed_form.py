@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cora_jax.core.arrays import product, total
-from cora_jax.core.game import Problem
+from cora_jax.core.problem import Problem, product, total
 
 
 class _Search(NamedTuple):

@@ -1,9 +1,15 @@
-"""Sets of coalitions, as bool [m, n]. Their rows are distinct, non-empty and proper."""
+"""Sets of coalitions, and games on them.
+
+A set is bool [m, n]. The rows of those that are made here are distinct, non-empty and proper.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 _MAX_DEFAULT_SIZE = 127
 _MAX_AGENTS_TO_ENUMERATE = 20
@@ -97,3 +103,57 @@ def _distinct_codes(key: Array, excluded: np.ndarray, wanted: int, limit: int) -
 def _bits(codes: Array | np.ndarray, count: int) -> Array | np.ndarray:
     """The lowest bits of the integers `codes` [k], as bool [k, count]."""
     return (codes[:, None] >> np.arange(count)) & 1 == 1
+
+
+class Game(NamedTuple):
+    """A batch of games of n agents, which share m coalitions."""
+
+    worth: Array
+    """[..., m]: the advantage A_C of each coalition."""
+    grand: Array
+    """[...]: the advantage A_N of the grand coalition."""
+    coalitions: Array
+    """bool [m, n]."""
+    alive: Array
+    """bool [..., n]."""
+
+
+def checked_game(
+    coalition_advantages: ArrayLike,
+    grand_advantage: ArrayLike,
+    coalitions: ArrayLike,
+    alive: ArrayLike | None,
+) -> Game:
+    """Takes the arguments of `allocate`, and raises a `ValueError` if their shapes disagree."""
+    worth, grand = jnp.asarray(coalition_advantages), jnp.asarray(grand_advantage)
+    members = _indicators("coalitions", coalitions)
+    if members.ndim != 2 or members.shape[1] == 0:
+        raise ValueError(
+            f"coalitions must be [m, n] with n ≥ 1, not {members.shape}. "
+            "For a set of its own for each sample, use vmap."
+        )
+    m, n = members.shape
+    if worth.shape != (*grand.shape, m):
+        raise ValueError(
+            f"coalition_advantages must be {(*grand.shape, m)} to match grand_advantage "
+            f"{grand.shape} and coalitions {members.shape}, not {worth.shape}."
+        )
+    living = np.ones(n, bool) if alive is None else _indicators("alive", alive)
+    if living.shape not in ((n,), (*grand.shape, n)):
+        raise ValueError(
+            f"alive must be {(*grand.shape, n)} to match grand_advantage {grand.shape} "
+            f"and coalitions {members.shape}, not {living.shape}."
+        )
+    dtype = jnp.promote_types(jnp.result_type(worth, grand, 1.0), jnp.float32)
+    alive = jnp.broadcast_to(living, (*grand.shape, n))
+    return Game(worth.astype(dtype), grand.astype(dtype), jnp.asarray(members), alive)
+
+
+def _indicators(name: str, values: ArrayLike) -> Array | np.ndarray:
+    """Converts 0/1 `values` to bool, and refuses other numbers unless they are on a device."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
+        return jnp.asarray(values).astype(bool)  # Looking at these would wait for the device.
+    array = np.asarray(values)
+    if not np.isin(array, (0, 1)).all():
+        raise ValueError(f"{name} must hold only 0 and 1, with a column for each agent.")
+    return array.astype(bool)

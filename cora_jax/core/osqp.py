@@ -15,8 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cora_jax.core import active_set
-from cora_jax.core.arrays import product
-from cora_jax.core.game import Problem
+from cora_jax.core.problem import Problem, product
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # It announces that it is no longer maintained.

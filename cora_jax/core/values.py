@@ -12,9 +12,8 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from cora_jax.core.arrays import product
-from cora_jax.core.coalitions import all_coalitions, require_agents
-from cora_jax.core.game import Game, checked_game
+from cora_jax.core.coalitions import Game, all_coalitions, checked_game, require_agents
+from cora_jax.core.problem import product
 
 _DEFAULT_SIZE = 254
 

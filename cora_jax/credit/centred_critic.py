@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cora_jax.core.arrays import product, total
+from cora_jax.core.problem import product, total
 from cora_jax.credit.neighbours import Graph, from_players
 from cora_jax.credit.rule import Coalitions
 from cora_jax.learning.networks.entities import EntityFeatures, EntityNetwork

@@ -1,6 +1,7 @@
-"""Solution concepts: ways to split a critic's game among its players."""
+"""Solution concepts: ways to split a critic's game, and the rules that do no more than that."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -8,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from cora_envs.errors import UsageError
+from cora_envs.protocol import EnvSpec
 from cora_jax.core import Allocation, allocate, anchored_coalitions, choose_solver, value_coalitions
 from cora_jax.core.coalitions import anchors
-from cora_jax.credit.rule import Account, Coalitions
+from cora_jax.credit.rule import Account, Coalitions, CreditRule, Experience
 from cora_jax.learning import Metrics
 from cora_jax.learning.moments import safe_divide
 from cora_jax.settings import Hyper, Settings
@@ -112,3 +114,33 @@ def coalition_count(players: int, settings: Settings, fewest: int = 0) -> int | 
     if 0 < wanted < fewest:
         raise UsageError(f"coalitions is {wanted}, but this method needs at least {fewest} here.")
     return wanted or None
+
+
+def replayed_rule(concept: Concept, spec: EnvSpec, settings: Settings) -> CreditRule:
+    """The rule that splits the replay critics' game by a solution concept."""
+    split = concept(spec.num_agents, settings)
+
+    def assign(
+        key: Array, state: tuple[()], batch: Experience, hyper: Hyper
+    ) -> tuple[tuple[()], Array, Metrics]:
+        game, unit = _replayed_game(batch)
+        shares, metrics = split.shares(key, game, hyper)
+        return state, unit * shares, metrics
+
+    def account(key: Array, state: tuple[()], batch: Experience, hyper: Hyper) -> Account:
+        game, unit = _replayed_game(batch)
+        return account_of(key, game, split, settings, hyper, unit)
+
+    return CreditRule(lambda key: (), assign, account, split.reads, split.solver)
+
+
+def _replayed_game(batch: Experience) -> tuple[CriticGame, Array]:
+    """The game in standard deviations of the team's advantage, and that unit."""
+    worth, unit = batch.worth, batch.advantages.std()
+    assert worth is not None, "This rule needs a Method with replay=True."
+    total = safe_divide(batch.advantages, unit)
+    return CriticGame(lambda sets: safe_divide(worth(sets), unit), total, batch.alive), unit
+
+
+replayed_core = partial(replayed_rule, least_core)
+replayed_own = partial(replayed_rule, singletons)

@@ -1,6 +1,8 @@
 """Collecting experience, and counting the episodes that finish in it."""
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -14,8 +16,12 @@ from cora_envs.tally import MetricTally
 from cora_jax.learning import Metrics
 from cora_jax.learning.distributions import ActionDistribution
 from cora_jax.learning.networks.layers import reset_where
-from cora_jax.ppo.packed_scan import packed_scan
 from cora_jax.ppo.policy import Policy, PolicyParams
+
+_SMALL = 8_192
+"""The most elements in an array that is packed. For a larger one, the copy would matter."""
+_WORDS = ("float32", "int32", "uint32")
+_BYTES = ("bool", "uint8")
 
 
 class Episodes(NamedTuple):
@@ -127,7 +133,7 @@ def collect(
         return Episodes(env_state, step.observation, memory, total, tally), record
 
     scan: Callable[..., tuple[Episodes, Rollout]] = (
-        jax.lax.scan if jax.default_backend() == "cpu" else packed_scan
+        jax.lax.scan if jax.default_backend() == "cpu" else _packed_scan
     )
     return scan(advance, episodes, (keys[:, 0], noises))
 
@@ -153,3 +159,58 @@ def env_metric_totals(rollout: Rollout, spec: EnvSpec) -> Metrics:
     for index, column in enumerate(metric_columns(spec.metrics)):
         totals |= {column: sums[index], count_of(column): counts[index]}
     return totals
+
+
+def _packed_scan(
+    step: Callable[[Episodes, Any], tuple[Episodes, Rollout]], carry: Episodes, xs: Any
+) -> tuple[Episodes, Rollout]:
+    """`lax.scan`, bit for bit, with the small arrays of the carry and of the outputs packed.
+
+    On an accelerator, each array that a step writes costs a kernel launch.
+    """
+
+    def packed_step(packed: _Packed, x: Any) -> tuple[_Packed, _Packed]:
+        carry, outputs = step(_unpack(packed), x)
+        return _pack(carry), _pack(outputs)
+
+    last, outputs = jax.lax.scan(packed_step, _pack(carry), xs)
+    return _unpack(last), _unpack(outputs)
+
+
+@jax.tree_util.register_dataclass
+@dataclass
+class _Packed:
+    words: Array
+    others: list[Array]
+    layout: tuple[Any, tuple[tuple[tuple[int, ...], str] | None, ...]] = field(
+        metadata={"static": True}
+    )
+    """The tree's structure, and each leaf's shape and dtype, or None if it is among `others`."""
+
+
+def _pack(tree: object) -> _Packed:
+    leaves, structure = jax.tree.flatten(tree)
+    words, others, kinds = [jnp.zeros(0, jnp.uint32)], [], []
+    for leaf in map(jnp.asarray, leaves):
+        dtype = str(leaf.dtype)
+        small = dtype in _WORDS + _BYTES and 0 < leaf.size <= _SMALL
+        kinds.append((leaf.shape, dtype) if small else None)
+        if small:
+            words.append((leaf.view if dtype in _WORDS else leaf.astype)(jnp.uint32).ravel())
+        else:
+            others.append(leaf)
+    return _Packed(jnp.concatenate(words), others, (structure, tuple(kinds)))
+
+
+def _unpack(packed: _Packed) -> Any:
+    structure, kinds = packed.layout
+    leaves, others, end = [], iter(packed.others), 0
+    for kind in kinds:
+        if kind is None:
+            leaves.append(next(others))
+            continue
+        shape, dtype = kind
+        start, end = end, end + math.prod(shape)
+        words = packed.words[..., start:end].reshape(*packed.words.shape[:-1], *shape)
+        leaves.append((words.view if dtype in _WORDS else words.astype)(dtype))
+    return jax.tree.unflatten(structure, leaves)

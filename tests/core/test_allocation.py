@@ -9,7 +9,7 @@ import pytest
 from cora_jax import all_coalitions, allocate, anchored_coalitions, sample_coalitions
 from cora_jax.core import active_set, osqp
 from cora_jax.core.coalitions import anchors
-from cora_jax.core.game import Problem
+from cora_jax.core.problem import Problem
 from tests.core.reference import CASES, TRAINING_GAMES, members_of, random_games, solve
 
 KEY = jax.random.PRNGKey(0)

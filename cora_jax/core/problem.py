@@ -1,4 +1,4 @@
-"""Products and reductions over the first axis of arrays whose last axis is the batch.
+"""The allocation as the solvers see it, and arithmetic on arrays whose last axis is the batch.
 
 A short sum is unrolled into operations on slices, which XLA fuses and vectorises; on a CPU its own
 reductions over such axes are several times slower. A long sum is not unrolled, since the program to
@@ -8,6 +8,7 @@ compile would then grow in proportion to the team.
 import operator
 from collections.abc import Callable
 from functools import reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,34 @@ from jax import Array
 
 _MAX_UNROLLED = 33
 """The longest sum that is unrolled: a term for each of 32 agents, and one for ε."""
+
+
+class Problem(NamedTuple):
+    """A batch of quadratic programs, with the samples on the last axis:
+
+        minimise ε + reg ‖y‖²  subject to  members · y + ε ≥ excess,  Σ_{i alive} y_i = 0.
+
+    y is the credits' offset from the equal split. The last row is empty, with an excess of 0, and
+    so says that ε ≥ 0.
+    """
+
+    members: Array
+    """0/1 [row, agent]: a coalition in each row."""
+    excess: Array
+    """[row, sample]: each coalition's advantage less what the equal split gives it."""
+    alive: Array
+    """0/1 [agent, sample]."""
+    reg: Array
+    """[sample]."""
+
+    def centred(self, y: Array) -> Array:
+        """Projects `y` [..., agent, sample] onto the vectors that sum to 0 and give the dead 0."""
+        mean = inner(jnp.moveaxis(y, -2, 0), self.alive) / jnp.maximum(total(self.alive), 1)
+        return (y - mean[..., None, :]) * self.alive
+
+    def shortfalls(self, y: Array) -> Array:
+        """Returns excess - members · y, as [row, sample], for `y` [agent, sample]."""
+        return self.excess - product(self.members, y)
 
 
 def product(a: Array, b: Array) -> Array:
