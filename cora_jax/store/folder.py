@@ -70,9 +70,10 @@ class RunFolder:
         try:
             files.read_json(folder.facts)
         except DamagedFileError:
-            if not (facts := checkpoints.newest_notes(folder.checkpoints).get("run")):
+            facts = checkpoints.newest_notes(folder.checkpoints).get("run")
+            if not (facts := facts or migrations.copied_facts(folder.path)):
                 raise
-            warn(f"{folder.facts} is damaged, so it is restored from the newest checkpoint.")
+            warn(f"{folder.facts} is damaged, so it is written again.")
             files.write_json(folder.facts, facts)
         if text := folder._lost_config():
             warn(f"{folder.config} is cut short, so it is written again.")

@@ -15,9 +15,9 @@ from cora_envs.protocol import EnvSpec
 from cora_envs.values import convert
 from cora_jax.config.request import Config
 from cora_jax.settings import DEFAULTS
+from cora_jax.store.files import Json, read_json
 
 T = TypeVar("T")
-Json = dict[str, Any]
 
 _SETTINGS_OF_0_1_0 = {
     **{"num_envs": 32, "rollout_steps": 64, "epochs": 4, "minibatches": 2, "hidden_size": 64},
@@ -88,6 +88,11 @@ def upgraded_facts(facts: Mapping[str, Any], folder: Path) -> Json:
     if "config" not in facts and (copy := folder / ".config.yaml.copy").is_file():  # As in 0.3.0.
         facts["config"] = copy.read_text("utf-8", errors="replace")
     return facts
+
+
+def copied_facts(folder: Path) -> Json | None:
+    """Release 0.3.0 kept a copy of run.json beside it, and none in its checkpoints."""
+    return read_json(copy) if (copy := folder / ".run.json.copy").is_file() else None
 
 
 def comparable(identities: Mapping[str, str]) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """A finished run with a file that is cut short. `short` has finished after 12 updates."""
 
-import json
 import os
 import shutil
 
@@ -12,7 +11,7 @@ from cora_jax.cli import run_command
 from cora_jax.store import checkpoints
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.summary import read_members
-from tests.tiny import UPDATE, assert_identical, scores, tiny
+from tests.tiny import ROOT, UPDATE, assert_identical, scores, tiny
 
 TABLES = ["metrics.csv", "evaluations.csv", "times.csv"]
 CUTS = {
@@ -35,12 +34,13 @@ def test_readers_notice_the_cut_and_resume_mends_it(short, name, cut, capsys):
     assert name in capsys.readouterr().err
 
 
-def test_a_config_of_release_0_3_0_is_mended_from_its_hidden_copy(short):
-    facts = json.loads((short / "run.json").read_text())
-    (short / ".config.yaml.copy").write_text(whole := facts.pop("config"))
-    (short / "run.json").write_text(json.dumps(facts))
-    (short / "config.yaml").write_text(whole[:200])
-    assert RunFolder.repaired(short).config.read_text() == whole
+@pytest.mark.parametrize("name", ["config.yaml", "run.json"])
+def test_a_file_of_release_0_3_0_is_mended_from_its_hidden_copy(name, tmp_path):
+    file = shutil.copytree(ROOT / "tests/release/0.3.0/grid", tmp_path / "run") / name
+    whole = file.read_bytes()
+    file.write_bytes(whole[:200])
+    RunFolder.repaired(file.parent)
+    assert file.read_bytes() == whole
 
 
 def test_a_plot_is_drawn_again(short):
