@@ -206,9 +206,9 @@ class Job:
         notes = changes + unread_notes(chosen, unread)
         if not programs.bridged:
             notes += narrow_batch_notes(plan, placement.devices[0].platform, placement.width)
-        spec = programs.env.spec
+        spec, reading = programs.env.spec, reading_of(programs.env)
         facts = {"given": sorted(self.config.overrides()), "identities": self.identities}
-        facts |= {"versions": dict(reading_of(programs.env).versions)}
+        facts |= {"versions": dict(reading.versions), "reading": reading.to_json()}
         return Checked(plan, notes, unread, spec, programs.bridged, facts | {"spec": asdict(spec)})
 
     def _introduce(self, folder: RunFolder) -> None:
@@ -225,6 +225,8 @@ class Job:
         if solver := programs.trainer.rule.solver:
             line += f", with the {solver} solver"
         self.display.say(f"{line}, into {folder.path}")
+        if conclusions := reading_of(programs.env).summary():
+            self.display.say(conclusions)
 
     def _finish(self, loop: UpdateLoop, scores: list[MemberScore]) -> Run:
         from cora_jax.devices import hosts, memory
@@ -236,7 +238,7 @@ class Job:
         if loop.stopped_early:
             facts["stopped"] = True
         summary = summaries.summarize(history, scores, facts)
-        summary["versions"] |= dict(reading_of(self._programs.env).versions)
+        summary["versions"] |= reading_of(self._programs.env).versions
         if hosts.is_leader():
             summaries.warn_of_unscored(history.plan.members, scores)
             for path, text in summaries.final_tables(folder, history, summary).items():

@@ -27,7 +27,7 @@ from cora_jax.store import train_state
 from cora_jax.store.checkpoints import Checkpoint
 from cora_jax.store.history import History
 from cora_jax.store.summary import MemberScore, member_scores
-from cora_jax.store.train_state import SlicedArray, is_large
+from cora_jax.store.train_state import STATE, SlicedArray, is_large
 
 
 class Programs:
@@ -116,7 +116,7 @@ class Programs:
             read = partial(self.placement.get_slice, array)
             return SlicedArray.along_longest_axis(shape, array.dtype, read)
 
-        return train_state.state_arrays(jax.tree.map(fetch, _without_hyper(state)))
+        return train_state.name_arrays(STATE, jax.tree.map(fetch, _without_hyper(state)))
 
     def restored_state(self, checkpoint: Checkpoint) -> TrainState:
         """It empties the checkpoint, or the host would hold a copy of the state throughout."""
@@ -125,7 +125,7 @@ class Programs:
             for name in list(filter(train_state.of_env_metrics, arrays)):
                 del arrays[name]
         shapes = _without_hyper(self.updates.state_shapes)
-        state = train_state.restored_state(shapes, arrays, len(members))
+        state = train_state.fill_tree(STATE, shapes, arrays, len(members))
         state = state._replace(hyper=stack_hypers([member.hyper for member in members]))
         state = jax.tree.map(self._put, state)
         arrays.clear()

@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 
 from cora_envs.metrics import is_metric_column, metric_columns
-from cora_jax.store import train_state
 from cora_jax.store.checkpoints import Checkpoint
 from cora_jax.store.files import Json
 from cora_jax.store.metrics_csv import SCORES, LogPoint
+from cora_jax.store.train_state import BEST_POLICY, name_arrays
 
 _COLUMNS = (*SCORES, "episodes")
 _UNSCORED = np.array([[-np.inf], [-np.inf], [0]])
@@ -33,7 +33,7 @@ class Evaluations:
         self.points.append(_with_same_columns([*self.points[-1:], point])[-1])
         self._best_scores = _better(self._best_scores, point)
         better = self.best_steps() == point.env_steps
-        for name, new in train_state.best_policy_arrays(params).items():
+        for name, new in name_arrays(BEST_POLICY, params).items():
             self.best.setdefault(name, new.copy())[better] = new[better]
 
     def best_steps(self, *more: LogPoint) -> np.ndarray:
@@ -63,7 +63,7 @@ class Evaluations:
         names = notes.get("evaluated", _COLUMNS)
         points = [LogPoint(steps, dict(zip(names, row, strict=True))) for steps, row in rows]
         points = _with_same_columns(points, metric_columns(metrics))
-        best = {k: np.array(x) for k, x in arrays.items() if train_state.is_of_best_policy(k)}
+        best = {k: np.array(x) for k, x in arrays.items() if k.startswith(BEST_POLICY)}
         return cls(points, best)
 
 

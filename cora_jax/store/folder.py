@@ -13,6 +13,7 @@ import filelock
 
 from cora_envs.errors import UsageError, warn
 from cora_envs.protocol import EnvSpec
+from cora_envs.reading import Reading
 from cora_jax import __version__
 from cora_jax.config.file import config_text, read_config
 from cora_jax.config.plan import Plan
@@ -36,7 +37,7 @@ class Facts:
     """The names of the settings that were no defaults."""
     identities: Identities
     spec: Json
-    reading: Json | None = None
+    reading: Reading | None = None
     """What was concluded about the task, so that it is never guessed again."""
     config: str = ""
     """config.yaml as it was last written. Half of it is still valid YAML: this shows a cut."""

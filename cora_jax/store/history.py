@@ -82,16 +82,10 @@ class History:
             self.updates += 1
 
     @property
-    def next_log(self) -> int:
-        """The count of updates at the next log point."""
-        interval = self.plan.log_updates
-        return min((self.updates // interval + 1) * interval, self.plan.updates)
-
-    @property
     def next_pause(self) -> int:
         """The count of updates at the next log point or periodic evaluation."""
-        interval = self.plan.eval_updates or self.plan.updates
-        return min((self.updates // interval + 1) * interval, self.next_log)
+        intervals = filter(None, (self.plan.log_updates, self.plan.eval_updates))
+        return min(self.plan.updates, *((self.updates // each + 1) * each for each in intervals))
 
     @property
     def logged(self) -> int:

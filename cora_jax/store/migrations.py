@@ -7,7 +7,7 @@ Nothing here writes to a run folder. Loads no JAX.
 from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -42,8 +42,15 @@ _WHEN_MISSING = DEFAULTS | _SETTINGS_OF_0_1_0 | _NEW_IN_0_2_0 | _NEW_IN_0_3_0
 _EVAL_ENVS_OF_0_1_0 = 128
 """It had no periodic evaluation, and played up to 128 episodes side by side."""
 
-_JAXMARL_OPTIONS_OF_0_1_0 = {"one_team": True, "shaped_reward": 0.0}
-"""It took all agents of a JaxMARL environment for one team, and used no shaped reward."""
+_ADAPTER_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
+    # It took all agents of a JaxMARL environment for one team, and used no shaped reward.
+    "0.1.0": {
+        "jaxmarl": {"agent_rewards": False, "one_team": True, "shaped_reward": 0.0},
+        "gym": {"smac_methods": False},
+    },
+    # JaxMARL's state held the team's shaping, and Gymnasium's had no SMAC state.
+    "0.2.0": {"jaxmarl": {"agent_rewards": False}, "gym": {"smac_methods": False}},
+}
 
 _DIGITS_OF_A_DIGEST_IN_0_3_0 = 12
 
@@ -51,7 +58,6 @@ _RENAMED_ARRAYS = {
     "state.value.twins.slow.": "state.value.twins.target_params.",  # After 0.2.0.
     "state.value.local_learner.": "state.value.learner.",  # After 0.3.0.
 }
-_ARRAYS_NEW_SINCE_0_1_0 = {"episode_clock"}
 
 
 def is_complete(config: Config) -> bool:
@@ -105,26 +111,9 @@ def unrecorded_spec_fields(recorded: Collection[str]) -> set[str]:
     return {each.name for each in fields(EnvSpec)} - set(recorded)
 
 
-class AdapterOptions(NamedTuple):
-    """The options under which an environment is what it was to an earlier release."""
-
-    named: Mapping[str, object] = {}
-    """For the task's own name."""
-    jaxmarl: Mapping[str, object] = {}
-    """For an object with JaxMARL's API."""
-    gym: Mapping[str, object] = {}
-
-
-def adapter_options(release: str, env_name: str) -> AdapterOptions:
-    """Up to 0.2.0, JaxMARL's state held the team's shaping, and Gymnasium's had no SMAC state."""
-    if release not in ("0.1.0", "0.2.0"):
-        return AdapterOptions()
-    team_only = {"agent_rewards": False}
-    return AdapterOptions(
-        named=team_only if env_name.partition("/")[0] == "jaxmarl" else {},
-        jaxmarl={**team_only, **(_JAXMARL_OPTIONS_OF_0_1_0 if release == "0.1.0" else {})},
-        gym={"smac_methods": False},
-    )
+def adapter_defaults(release: str) -> dict[str, dict[str, Any]]:
+    """For each library, the options under which its adapter reads as that release's did."""
+    return _ADAPTER_DEFAULTS.get(release, {})
 
 
 def upgraded_timing(timing: Mapping[str, Any]) -> Json:
@@ -143,11 +132,11 @@ def upgraded_arrays(arrays: Mapping[str, T]) -> dict[str, T]:
     return {renamed(name): array for name, array in arrays.items()}
 
 
-def may_become_bytes(stored: np.dtype, wanted: np.dtype) -> bool:
-    """Up to 0.2.0, a checkpoint held uint8 observations as float32."""
-    return stored == np.float32 and wanted == np.uint8
-
-
-def starts_at_zero(name: str) -> bool:
-    """Whether an earlier release's checkpoint may lack this array, which then means zeros."""
-    return name.rpartition(".")[2] in _ARRAYS_NEW_SINCE_0_1_0
+def upgraded_array(name: str, array: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """A checkpoint's array, or None if it lacks one, where that shape and dtype are wanted."""
+    if array is None:  # Release 0.1.0 had no such clock.
+        return np.zeros(shape, dtype) if name.endswith(".episode_clock") else None
+    # Up to 0.2.0, a checkpoint held uint8 observations as float32.
+    if (array.dtype, dtype) == (np.float32, np.uint8) and np.isin(array, np.arange(256)).all():
+        return np.asarray(array, np.uint8)
+    return array

@@ -1,5 +1,6 @@
 """sweep.json, study.json and trials.json: all that a sweep or a study needs to go on."""
 
+import bisect
 import math
 import re
 import shutil
@@ -135,8 +136,8 @@ def ranks(trials: list[Trial], minimize: bool) -> list[int]:
         return trial.score if minimize else -trial.score, tie
 
     keys = [badness(trial) for trial in trials]
-    first = {key: place for place, key in reversed(list(enumerate(sorted(keys), 1)))}
-    return [first[key] for key in keys]
+    ordered = sorted(keys)
+    return [1 + bisect.bisect_left(ordered, key) for key in keys]
 
 
 def best(trials: list[Trial], minimize: bool) -> Trial | None:

@@ -22,7 +22,7 @@ LARGE_BYTES = 4_000_000
 """A larger array of the training state is saved in slices, and is read only where it is needed."""
 SLICE_BYTES = 32_000_000
 
-_STATE, _POLICY, _BEST_POLICY = "state", "state.policy", "best.policy"
+STATE, POLICY, BEST_POLICY = "state", "state.policy", "best.policy"
 _NOT_WEIGHTS = {"optimizer", "memory", "buffer"}
 """The parts of a critic that belong to one run, and do not move to another."""
 _OF_ENV_METRICS = {"metric_tally", "info_numbers"}
@@ -70,15 +70,6 @@ def is_large(shape: tuple[int, ...], dtype: np.dtype) -> bool:
 Arrays = Mapping[str, np.ndarray | SlicedArray]
 
 
-def state_arrays(state: object) -> dict[str, np.ndarray]:
-    return name_arrays(_STATE, state)
-
-
-def restored_state(shapes: Tree, arrays: Arrays, members: int) -> Tree:
-    """Its sliced arrays are not read yet."""
-    return fill_tree(_STATE, shapes, arrays, members)
-
-
 def of_env_metrics(name: str) -> bool:
     return not _OF_ENV_METRICS.isdisjoint(name.split("."))
 
@@ -86,19 +77,11 @@ def of_env_metrics(name: str) -> bool:
 def restored_policy(shapes: Tree, arrays: Arrays, members: int) -> Tree:
     import jax
 
-    return jax.tree.map(np.asarray, fill_tree(_POLICY, shapes, arrays, members))
-
-
-def best_policy_arrays(params: object) -> dict[str, np.ndarray]:
-    return name_arrays(_BEST_POLICY, params)
+    return jax.tree.map(np.asarray, fill_tree(POLICY, shapes, arrays, members))
 
 
 def restored_best_policy(shapes: Tree, arrays: Arrays, members: int) -> Tree:
-    return fill_tree(_BEST_POLICY, shapes, arrays, members)
-
-
-def is_of_best_policy(name: str) -> bool:
-    return name.startswith(f"{_BEST_POLICY}.")
+    return fill_tree(BEST_POLICY, shapes, arrays, members)
 
 
 def restored_critic(
@@ -110,7 +93,7 @@ def restored_critic(
     """
     import jax
 
-    named = name_arrays(f"{_STATE}.{field}", fresh)
+    named = name_arrays(f"{STATE}.{field}", fresh)
     wanted = [name for name in named if not _NOT_WEIGHTS.intersection(name.split("."))]
     saved = {name: np.asarray(arrays[name])[rows] for name in wanted if name in arrays}
     saved = {name: array for name, array in saved.items() if array.shape == named[name].shape}
@@ -143,12 +126,9 @@ def fill_tree(prefix: str, shapes: Tree, arrays: Arrays, members: int) -> Tree:
     leaves = []
     for name, like in name_arrays(prefix, shapes).items():
         shape = (members, *like.shape[1:])
-        may_lack = 0 in shape or migrations.starts_at_zero(name)
-        array = arrays.get(name, np.zeros(shape, like.dtype) if may_lack else None)
-        if of_env_metrics(name) and (array is None or array.shape != shape):
+        array = migrations.upgraded_array(name, arrays.get(name), shape, like.dtype)
+        if (0 in shape and array is None) or (of_env_metrics(name) and np.shape(array) != shape):
             array = np.zeros(shape, like.dtype)
-        if array is not None and migrations.may_become_bytes(array.dtype, like.dtype):
-            array = _in_bytes_if_exact(np.asarray(array))
         if array is None or (array.shape, array.dtype) != (shape, like.dtype):
             found = "nothing" if array is None else f"{array.dtype}{list(array.shape)}"
             raise UsageError(
@@ -157,7 +137,3 @@ def fill_tree(prefix: str, shapes: Tree, arrays: Arrays, members: int) -> Tree:
             )
         leaves.append(array)
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-
-
-def _in_bytes_if_exact(array: np.ndarray) -> np.ndarray:
-    return array.astype(np.uint8) if np.isin(array, np.arange(256)).all() else array

@@ -8,11 +8,13 @@ from PIL import Image
 
 from cora_envs.errors import UsageError
 from cora_envs.registry import make
-from cora_jax import load_policy, resume, train, tune
+from cora_jax import evaluate, load_policy, resume, train, tune
 from cora_jax.cli import run_command
 from cora_jax.config.resolve import resolve
 from cora_jax.report.publish import compare
 from cora_jax.run.programs import Programs
+from cora_jax.store.folder import RunFolder
+from tests.extras import needs
 from tests.tiny import UPDATE, assert_same_start, rows, saved_steps, scores, tiny
 
 
@@ -95,3 +97,21 @@ def test_a_sweep_in_a_new_default_folder(unbroken, tmp_path, monkeypatch):
     frozen, moved = (load_policy(folder, sweep={"actor_lr": lr}).params for lr in (0, 0.1))
     assert np.abs(jax.tree.leaves(frozen.actors)[0]).max() == 0  # A bias, as it was initialised.
     assert np.abs(jax.tree.leaves(moved.actors)[0]).max() > 0
+
+
+@pytest.mark.slow
+def test_a_strangers_task_is_read_once_and_the_run_says_how(tmp_path, capsys):
+    needs("pettingzoo", "pettingzoo")
+    task = {"env": "tests.envs.bridges.teams:Team", "env_options": {"workers": 1, "length": 5}}
+    train(tiny(tmp_path, **task, steps=UPDATE, seeds=1, eval_every=0))
+    reading = RunFolder(tmp_path).read_facts().reading
+    assert reading.agents == ("a", "b") and reading.summary() in capsys.readouterr().err.split("\n")
+    assert reading.was_played
+
+    facts = json.loads((tmp_path / "run.json").read_text())
+    facts["reading"]["max_steps"] = 3  # No probe would conclude that.
+    (tmp_path / "run.json").write_text(json.dumps(facts))
+    resumed = resume(tmp_path, steps=2 * UPDATE, trust_code=True).summary["seeds"]
+    again = evaluate(tmp_path, trust_code=True).seeds
+    longer = evaluate(tmp_path, env_options={"length": 7}, trust_code=True).seeds
+    assert [each[0]["episode_return"] for each in (resumed, again, longer)] == [3, 3, 7]

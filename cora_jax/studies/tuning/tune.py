@@ -22,7 +22,7 @@ from cora_jax.store.metrics_csv import Columns, joined
 from cora_jax.store.studies import StudyRecord, best, read_study, rows, write_study
 from cora_jax.studies.grid import for_method, given_to, options_of_any, point_text, with_values
 from cora_jax.studies.sweep import Sweep
-from cora_jax.studies.tuning.design import Design, Search, design, named
+from cora_jax.studies.tuning.design import Search, design, named
 from cora_jax.studies.tuning.request import Tuning, seeds_text
 from cora_jax.studies.tuning.space import Values, read_space, space_as_json
 
@@ -149,7 +149,7 @@ def tune(
             warn(note)
 
     with claim.held(create) as folder:
-        return _carry_out(folder, designed, quiet)
+        return _carry_out(folder, designed.tuning, designed.searches, quiet)
 
 
 def resume_study(
@@ -182,7 +182,7 @@ def _continue(
         searches.append(search := Search.restored(method, own))
         claim.require_same_objects(method.identities, identities_of(search.config))
     with claim.held() as folder:
-        return _carry_out(folder, Design(tuning, searches, []), quiet)
+        return _carry_out(folder, tuning, searches, quiet)
 
 
 def _methods(config: Config, algos: Sequence[AlgoSource] | None) -> list[AlgoSource]:
@@ -199,14 +199,14 @@ def _methods(config: Config, algos: Sequence[AlgoSource] | None) -> list[AlgoSou
     return found
 
 
-def _carry_out(folder: RunFolder, designed: Design, quiet: bool) -> Study:
+def _carry_out(folder: RunFolder, tuning: Tuning, searches: list[Search], quiet: bool) -> Study:
     from cora_jax.devices import hosts
     from cora_jax.studies.tuning.batches import run_trials
 
-    tuning, display = designed.tuning, Display(quiet or not hosts.is_leader())
+    display = Display(quiet or not hosts.is_leader())
     display.say(f"Tuning into {folder.path}. {_rule_text(tuning)}")
     entries, runs, failed = [], [], []
-    for search in designed.searches:
+    for search in searches:
         display.say(f"{search.name} searches {', '.join(search.space) or 'nothing'}.")
         trials = run_trials(search, tuning, folder, quiet)
         if not (winner := best(trials, tuning.minimize)):
