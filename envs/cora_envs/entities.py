@@ -1,8 +1,8 @@
 """How a task lays out its observations: the agent's own features, and groups of entities."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any, Self, TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 _Spec: TypeAlias = Any
 """An `EnvSpec`, whose module imports this one."""
@@ -54,19 +54,6 @@ class Entities:
     """The entities in the global state, if it is a list of them."""
     state_is_observations: bool = False
     """Whether the global state is the agents' observations, joined."""
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> Self:
-        def group(values: dict[str, Any]) -> Group:
-            link = values["link"] and Link(**_tuples(values["link"]))
-            return replace(Group(**_tuples(values)), link=link)
-
-        groups: Any = {name: tuple(map(group, stored[name])) for name in ("groups", "state_groups")}
-        return cls(**_tuples(stored) | groups)
-
-
-def _tuples(values: dict[str, Any]) -> dict[str, Any]:
-    return {name: tuple(x) if isinstance(x, list) else x for name, x in values.items()}
 
 
 def faults_of(spec: _Spec) -> list[str]:
