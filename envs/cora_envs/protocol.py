@@ -82,6 +82,10 @@ class EnvSpec:
     """The type in which a batch gives the global state."""
     metrics: tuple[str, ...] = ()
     """The names of the numbers that the task reports at each step. `make` fills them in."""
+    obs_is_table: bool = False
+    """Whether the rows or columns of `obs_shape` are different features. The probe finds out."""
+    state_is_table: bool = False
+    """The same for `state_shape`."""
 
     @property
     def num_agents(self) -> int:

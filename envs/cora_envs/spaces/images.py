@@ -1,4 +1,4 @@
-"""Which observations and states are images or grids."""
+"""Which observations and states are images or grids, and which of those are tables."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -11,11 +11,43 @@ from cora_envs.protocol import Storage
 from cora_envs.spaces import Shape, Space
 
 _LARGE_IMAGE = 16 * 16 * 3
+_MOST_COLOURS, _LEAST_SIDE = 4, 8
+_LEAST_GRID_SIDE, _LEAST_PICTURE_SIDE = 5, 16
+_MOST_SCALE_RATIO = 16
+"""A feature that moves this many times less than those that share its scale is hard to see."""
 
 
 def is_grid(shape: Shape) -> bool:
     """A row or a column is still a vector."""
     return len(shape) in (2, 3) and sum(length > 1 for length in shape) > 1
+
+
+def channel_axis(shape: Shape) -> int | None:
+    """The last axis, unless the image is plainly [channel, height, width]. None for rank 2."""
+    if len(shape) == 2:
+        return None
+    return 0 if shape[0] <= _MOST_COLOURS and min(shape[1:]) >= _LEAST_SIDE else 2
+
+
+def is_table(shape: Shape, low: np.ndarray, high: np.ndarray) -> bool:
+    """Whether an array's rows or columns are different features, and not places in a picture.
+
+    `low` and `high` [size] are the least and the greatest value that each entry took in play.
+    """
+    axis = channel_axis(shape)
+    bounds = np.array([low, high], float).reshape(2, *shape)
+    low, high = bounds[..., None] if axis is None else np.moveaxis(bounds, 1 + axis, -1)
+    side = min(low.shape[:2])
+    if low.shape[-1] == 1 and side < _LEAST_GRID_SIDE:
+        return True
+    # In a rendered picture, a row may change only faintly, as under a shadow.
+    are_pixels = np.isin(bounds, np.arange(256)).all() or np.abs(bounds).max() <= 1
+    if side >= _LEAST_PICTURE_SIDE and are_pixels:
+        return False
+    spans = high.max((0, 1)) - low.min((0, 1))  # The cells of a channel share one scale.
+    moves = (high - low) / np.where(spans > 0, spans, 1)
+    of_lines = np.concatenate([moves.max(0), moves.max(1)])
+    return bool(((of_lines > 0) & (of_lines < 1 / _MOST_SCALE_RATIO)).any())
 
 
 def observation_fields(
