@@ -15,7 +15,7 @@ from cora_envs.errors import UsageError
 from cora_envs.protocol import Env, HostEnv
 from cora_envs.reading import reading_of
 from cora_jax.config.request import AlgoSource, EnvSource, NetworkSource
-from cora_jax.credit.rule import Account
+from cora_jax.credit.rule import Account, Effects
 from cora_jax.devices.compiled_evaluation import evaluation_key
 from cora_jax.policies.playing import open_run
 from cora_jax.policies.sources import stored_source
@@ -31,6 +31,8 @@ _MEASURED_STEPS = 4_096
 _MEASURED_AGENT_STEPS = 2**17
 """A large team needs fewer steps, since each of its agents gives a sample."""
 _MAX_SIMULATORS = 4
+_EVIDENCE = 16
+"""Chance lowers a squared error by so many variances with a probability under exp(-16 / 2)."""
 
 
 def explain(
@@ -113,6 +115,7 @@ def _first_episode(trainer: Trainer, state: TrainState, agents: list[str]) -> Ex
         return x[:length, 0]
 
     shares, alive = first(account.shares), first(steps["alive"])
+    effects = _without_noise(account.effects) if account.effects else ()
     each_step = map(shortfalls, shares, account.coalitions, first(account.worth), alive)
     epsilon, binding = zip(*each_step, strict=True)
     return Explanation(
@@ -125,5 +128,26 @@ def _first_episode(trainer: Trainer, state: TrainState, agents: list[str]) -> Ex
         binding=list(binding),
         explained_variance=float(explained_variance),
         measured_steps=steps["ended"].size,
-        effects=AgentEffects(*map(first, account.effects[:3])) if account.effects else None,
+        effects=AgentEffects(*map(first, effects)) if effects else None,
     )
+
+
+def _without_noise(effects: Effects) -> tuple[np.ndarray, ...]:
+    """The fields of `AgentEffects`, with 0 for each effect that is too small to have come true."""
+    neighbours, received, on_others, unexplained = map(np.asarray, effects)
+    of_others = unexplained.sum(-1, keepdims=True) - unexplained
+    return neighbours, borne_out(received, unexplained[..., None]), borne_out(on_others, of_others)
+
+
+def borne_out(effects: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The largest `effects`, as far as they improve a prediction that is left with these `errors`.
+
+    It is a likelihood-ratio test on fresh steps, so it depends on no unit of reward.
+    """
+    sizes = np.abs(effects)
+    order = np.argsort(-sizes, axis=None)
+    # Without an effect, the error would be larger by it.
+    gains = (effects * (effects + 2.0 * errors)).ravel()[order].cumsum(dtype=float)
+    needed = gains.max(initial=0) - _EVIDENCE * np.mean(np.square(errors, dtype=float))
+    least = sizes.ravel()[order[np.argmax(gains >= needed)]] if needed > 0 else np.inf
+    return np.where(sizes >= least, effects, 0)

@@ -31,6 +31,7 @@ _HOW_TO_INSTALL = """Install it with `make onnx` in a checkout, or with:
   pip install dm-pix einops equinox onnx onnx-ir onnxruntime
   pip install --no-deps jax2onnx==0.17.1"""
 _OPSET = 21
+_TINY = 1e-30
 _CHECK_BATCH_SIZE = 37
 _MIN_AGREEMENT = 0.97
 """The share of actions that must match in the check. A tie may be broken either way."""
@@ -54,19 +55,20 @@ def export(
     saved = SavedPolicies.load(run_folder, best, network, trust_code)
     index = saved.find(seed, sweep or {})
     trained = saved.member(index)
-    model = to_onnx_model(saved.policy, trained.params)
+    model = to_onnx_model(saved.policy, trained.params, trained.greedy)
     plan, spec = saved.history.plan, saved.policy.spec
     metadata: dict[str, object] = {
         "env": plan.env,
         "seed": plan.members[index].seed,
+        "greedy": trained.greedy,
         "continuous": spec.continuous,
         "obs_sizes": spec.obs_sizes,
         "action_sizes": spec.action_sizes,
     }
     if spec.obs_shape:
         metadata["obs_shape"] = spec.obs_shape
-    if bounds := _action_bounds(spec):
-        metadata |= {"action_low": bounds[0].tolist(), "action_high": bounds[1].tolist()}
+    if spec.action_low:
+        metadata["action_low"], metadata["action_high"] = _action_bounds(spec).tolist()
     for name, value in metadata.items():
         model.metadata_props.add(key=name, value=json.dumps(value))
     content = model.SerializeToString()
@@ -77,7 +79,7 @@ def export(
     return path
 
 
-def to_onnx_model(policy: Policy, params: PolicyParams) -> "ModelProto":
+def to_onnx_model(policy: Policy, params: PolicyParams, greedy: bool = True) -> "ModelProto":
     """One seed's policy step, whose inputs and outputs have a leading batch axis of any size."""
     for name in ("jax2onnx", "onnx_ir"):  # Their warnings are about their own internals.
         logging.getLogger(name).setLevel(logging.ERROR)
@@ -88,14 +90,18 @@ def to_onnx_model(policy: Policy, params: PolicyParams) -> "ModelProto":
         raise UsageError(f"Exporting needs jax2onnx ({error}). {_HOW_TO_INSTALL}") from None
 
     inputs = _input_shapes(policy)
+    if not greedy:
+        inputs["noise"] = ShapeDtypeStruct(inputs["action_mask"].shape, np.float32)
     # jax2onnx converts a nested `jit` through a private name that JAX 0.12 has removed.
     # With `jit` disabled, those calls are traced inline.
     with jax.disable_jit():
         # jax2onnx replaces Flax's and jax.numpy's functions while it traces, and some of its
         # versions fail on our networks. Tracing first leaves it only JAX's primitives.
-        trace = jax.make_jaxpr(partial(_greedy_step, policy, params), return_shape=True)
-        jaxpr, outputs = trace(*inputs.values())
-        return to_onnx(
+        # A cell's first carry takes a key, which ONNX lacks, so it is computed beforehand.
+        with jax.ensure_compile_time_eval():
+            trace = jax.make_jaxpr(partial(_step, policy, params), return_shape=True)
+            jaxpr, outputs = trace(inputs)
+        model = to_onnx(
             jax.vmap(jaxpr_as_fun(jaxpr)),
             [ShapeDtypeStruct(("batch", *x.shape), x.dtype) for x in inputs.values()],
             model_name="policy",
@@ -103,53 +109,69 @@ def to_onnx_model(policy: Policy, params: PolicyParams) -> "ModelProto":
             input_names=list(inputs),
             output_names=list(outputs),
         )
+    if not greedy:
+        _draw_noise_inside(model, policy.spec.continuous)
+    return model
+
+
+def _draw_noise_inside(model: "ModelProto", continuous: bool) -> None:
+    """Put ONNX's own random numbers in place of the last input, since JAX's do not convert."""
+    from onnx import TensorProto, helper
+
+    kind = "RandomNormalLike" if continuous else "RandomUniformLike"
+    noise = model.graph.input.pop().name
+    draw = helper.make_node(kind, ["action_mask"], [noise], dtype=TensorProto.FLOAT)
+    model.graph.node.insert(0, draw)
 
 
 def _input_shapes(policy: Policy) -> dict[str, ShapeDtypeStruct]:
     """The model's inputs without their batch axis. Each is [agent, size]."""
     spec = policy.spec
-    inputs = {
-        "obs": ShapeDtypeStruct((spec.num_agents, spec.obs_size), np.float32),
-        "action_mask": ShapeDtypeStruct((spec.num_agents, spec.action_size), np.bool_),
-    }
+    inputs = OrderedDict(  # JAX would sort a dict.
+        obs=ShapeDtypeStruct((spec.num_agents, spec.obs_size), np.float32),
+        action_mask=ShapeDtypeStruct((spec.num_agents, spec.action_size), np.bool_),
+    )
     if policy.settings.recurrent:
         inputs["memory"] = jax.eval_shape(lambda: policy.initial_memory(()))
     return inputs
 
 
-def _greedy_step(
-    policy: Policy, params: PolicyParams, obs: Array, mask: Array, memory: Array | None = None
-) -> dict[str, Array]:
-    """The model's outputs by name, from `obs`, `mask` and `memory`, each [agent, size].
+def _step(policy: Policy, params: PolicyParams, inputs: dict[str, Array]) -> dict[str, Array]:
+    """The model's outputs by name. Discrete actions are [agent], and all else is [agent, size]."""
+    spec, obs = policy.spec, inputs["obs"]
+    mask = inputs["action_mask"] & (np.arange(spec.action_size) < np.c_[list(spec.action_sizes)])
+    memory, distribution = policy.step(params, inputs.get("memory", obs[..., :0]), obs, mask)
 
-    `actions` is [agent] if they are discrete. Every other output is [agent, size].
-    """
-    spec = policy.spec
-    mask &= np.arange(spec.action_size) < np.array(spec.action_sizes)[:, None]
-    if memory is None:
-        memory = obs[..., :0]
-    next_memory, distribution = policy.step(params, memory, obs, mask)
-    if isinstance(distribution, Categorical):
-        outputs = {"actions": distribution.logits.argmax(-1), "logits": distribution.logits}
-    else:
-        actions = jnp.where(mask, jnp.clip(distribution.mean, -1, 1), 0)
-        outputs = {"actions": actions, "mean": distribution.mean, "std": distribution.std}
-    if policy.settings.recurrent:
-        outputs["next_memory"] = next_memory
-    # Users may take the outputs by position, so the newer one comes last.
-    if bounds := _action_bounds(spec):
-        low, high = (bound.astype(np.float32) for bound in bounds)
-        rescaled = (high / 2 + low / 2) + (high / 2 - low / 2) * outputs["actions"]
-        outputs["env_actions"] = jnp.minimum(jnp.maximum(rescaled, low), high)
-    return OrderedDict(outputs)  # JAX would sort a dict.
+    def actions(noise: Array | None = None) -> Array:
+        if isinstance(distribution, Categorical):
+            gumbel = 0 if noise is None else -jnp.log(-jnp.log(noise + _TINY))
+            return (distribution.logits + gumbel).argmax(-1)
+        spread = 0 if noise is None else distribution.std * noise
+        return jnp.where(mask, jnp.clip(distribution.mean + spread, -1, 1), 0)
+
+    # Users may take the outputs by position, so their order is fixed.
+    outputs = OrderedDict(actions=actions(), **distribution._asdict())
+    outputs.pop("used", None)
+    if "memory" in inputs:
+        outputs["next_memory"] = memory
+    if spec.action_low:
+        outputs["env_actions"] = _within_bounds(spec, outputs["actions"])
+    if "noise" in inputs:
+        outputs["sampled_actions"] = sampled = actions(inputs["noise"])
+        if spec.action_low:
+            outputs["sampled_env_actions"] = _within_bounds(spec, sampled)
+    return outputs
 
 
-def _action_bounds(spec: EnvSpec) -> tuple[np.ndarray, np.ndarray] | None:
-    """What actions of -1 and 1 mean to the simulator, each [agent, size], if the run knows it."""
-    if not spec.action_low:
-        return None
-    shape = (spec.num_agents, spec.action_size)
-    return np.reshape(spec.action_low, shape), np.reshape(spec.action_high, shape)
+def _within_bounds(spec: EnvSpec, actions: Array) -> Array:
+    low, high = _action_bounds(spec).astype(np.float32)
+    rescaled = (high / 2 + low / 2) + (high / 2 - low / 2) * actions
+    return jnp.minimum(jnp.maximum(rescaled, low), high)
+
+
+def _action_bounds(spec: EnvSpec) -> np.ndarray:
+    """[2, agent, size]: what actions of -1 and 1 mean to the simulator."""
+    return np.reshape([spec.action_low, spec.action_high], (2, spec.num_agents, spec.action_size))
 
 
 def _require_same_actions(model: bytes, policy: Policy, trained: TrainedPolicy) -> None:
@@ -166,7 +188,7 @@ def _require_same_actions(model: bytes, policy: Policy, trained: TrainedPolicy) 
     session = onnxruntime.InferenceSession(model, providers=["CPUExecutionProvider"])
     (actions,) = session.run(["actions"], inputs)
     with jax.default_matmul_precision("highest"):
-        expected, _ = trained.act(inputs["obs"], memory)
+        expected, _ = trained.act(inputs["obs"], memory, greedy=True)
     if np.isclose(actions, expected, atol=1e-3).mean() < _MIN_AGREEMENT:
         raise RuntimeError(
             "The converted model does not act as the policy does; it is not written."

@@ -12,11 +12,14 @@ from cora_jax.settings import NETWORK_SETTINGS
 from cora_jax.store import train_state
 from cora_jax.store.folder import RunFolder
 
+_TEAM_SIZE = "the number of agents"
+
 
 def moved_policies(params: PolicyParams, old: Policy, new: Policy) -> PolicyParams:
     """The weights [member, ...] of `old`, with which `new` acts alike. The error says why not."""
-    if differences := _differences(old, new):
-        raise UsageError(f"The saved policy does not fit: {'; '.join(differences)}.")
+    _require_fit(old, new)
+    if old.actor_encoder.id_size != new.actor_encoder.id_size:
+        params = _with_ids_in_turn(params, old, new)
     if old.spec.continuous and old.min_std != new.min_std:
         params = _with_same_noise(params, old.min_std, new.min_std)
     if not old.encoder.entities or old.spec.obs_sizes == new.spec.obs_sizes:
@@ -36,16 +39,38 @@ def _with_same_noise(params: PolicyParams, old_floor: float, new_floor: float) -
     return params._replace(actors={**params.actors, "log_std": log_std})
 
 
-def _differences(old: Policy, new: Policy) -> list[str]:
+def _with_ids_in_turn(params: PolicyParams, old: Policy, new: Policy) -> PolicyParams:
+    """Of n saved agents, agent i acts as number i mod n. The ids are the last inputs of a layer."""
+    saved = old.spec.num_agents
+    rows = np.arange(new.spec.num_agents) % saved - saved
+
+    def moved(kernel: np.ndarray, wanted: jax.ShapeDtypeStruct) -> np.ndarray:
+        if kernel.shape[1:] == wanted.shape:
+            return kernel
+        return np.concatenate([kernel[:, :-saved], kernel[:, rows]], 1)
+
+    shapes = jax.eval_shape(new.init, jax.random.PRNGKey(0))
+    return params._replace(actors=jax.tree.map(moved, params.actors, shapes.actors))
+
+
+def _require_fit(old: Policy, new: Policy) -> None:
     there, here = _traits(old), _traits(new)
-    found = [
-        f"{name} is {there[name]} there and {value} here"
-        for name, value in here.items()
-        if there.get(name, value) != value
-    ]
-    if found and not old.encoder.entities and old.spec.entities and new.spec.entities:
-        found.append("only entity networks (entity_size) move between team sizes")
-    return found
+    differing = [name for name, value in here.items() if there.get(name, value) != value]
+    causes = [f"{name} is {there[name]} there and {here[name]} here" for name in differing]
+    if differing == [_TEAM_SIZE]:
+        specs = old.spec, new.spec
+        if not old.settings.share_parameters:
+            causes.append("each agent has an actor of its own (share_parameters)")
+        elif any(len({*zip(x.obs_sizes, x.action_sizes, strict=True)}) > 1 for x in specs):
+            causes.append("the agents differ, and the actor tells them apart by ids (agent_ids)")
+        elif old.torsos.actor and not old.actor_encoder.image_shape:
+            causes.append("the network reads the agents' ids, unless it trains with agent_ids off")
+        else:
+            return
+    elif differing and not old.encoder.entities and old.spec.entities and new.spec.entities:
+        causes.append("only entity networks (entity_size) move between team sizes")
+    if causes:
+        raise UsageError(f"The saved policy does not fit: {'; '.join(causes)}.")
 
 
 def _traits(policy: Policy) -> dict[str, object]:
@@ -59,7 +84,7 @@ def _traits(policy: Policy) -> dict[str, object]:
         traits["entity_size"] = 0
     traits["the kind of action"] = "continuous" if spec.continuous else "discrete"
     if not settings.share_parameters or encoder.id_size:
-        traits["the number of agents"] = spec.num_agents
+        traits[_TEAM_SIZE] = spec.num_agents
     return traits | encoder.traits(spec.action_size)
 
 

@@ -1,5 +1,6 @@
 """One episode's credits, and who helped or harmed whom: as numbers, tables and figures."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,8 +17,11 @@ _NOISE = 0.05
 """A critic that explains less than this is called noise."""
 _TIGHT = 1e-3
 """Of a step's largest value: a shortfall this near to ε binds."""
+_FAINT = 0.1
 _MOST_ROWS = 12
 _MOST_NAMES = 48
+_MOST_CELLS = 256
+"""Along a side of the drawn matrix. A larger team's agents share them."""
 _STRONGEST = 3
 
 
@@ -39,8 +43,11 @@ class AgentEffects:
         return pd.DataFrame({"step": step + 1, "by": by, "on": on, "effect": effect})
 
     def by_pair(self) -> pd.DataFrame:
-        """A row for each pair of neighbours, with the sum over the episode."""
-        return self.by_step().groupby(["by", "on"]).effect.sum().reset_index()
+        """A row for each pair with an effect, summed over the episode."""
+        pairs = self.by_step().groupby(["by", "on"]).effect.sum().reset_index()
+        # What is left where helps and harms cancel is only the critic's error.
+        least = np.abs(self.received).min(initial=np.inf, where=self.received != 0)
+        return pairs[pairs.effect.abs() >= least / 2]
 
     def totals(self) -> np.ndarray:
         """The same sums as a matrix [by, on]."""
@@ -153,7 +160,8 @@ def _credit_figure(x: Explanation) -> Figure:
         frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 0.95)
     )
 
-    reach = float(np.nanmax(np.abs(x.credits))) or 1.0
+    # Credits that are only rounding beside an equal split of the advantage stay white.
+    reach = max(np.nanmax(np.abs(x.credits)), _FAINT * np.abs(x.advantages).max() / n) or 1.0
     colours = matplotlib.colormaps["RdBu"].with_extremes(bad="0.6")
     extent = (0.5, len(steps) + 0.5, n - 0.5, -0.5)
     image = agents.imshow(
@@ -203,16 +211,20 @@ def _name(coalition: tuple[int, ...]) -> str:
 
 
 def _effects_figure(effects: AgentEffects) -> Figure:
-    totals = effects.totals()
+    n, found = effects.neighbours.shape[1], effects.by_pair()
+    step = math.ceil(n / _MOST_CELLS)
+    edges = np.arange(0, n + step, step) - 0.5
+    totals = np.histogram2d(found.by, found.on, [edges, edges], weights=found.effect)[0]
+    on_crowd = np.histogram(np.arange(n), edges, weights=effects.on_others.sum(0))[0]
+    on_all, reach = totals.sum(1) + on_crowd, np.abs(totals).max() or 1.0
+
     figure = Figure((8, 6), layout="constrained")
     pairs, sums = figure.subplots(1, 2, sharey=True, width_ratios=[4, 1])
-    reach = float(np.abs(totals).max()) or 1.0
-    image = pairs.imshow(totals, "RdBu", aspect="auto", interpolation="none", clim=(-reach, reach))
-    pairs.set(xlabel="on agent", ylabel="by agent")
+    image = pairs.pcolormesh(edges, edges, totals, cmap="RdBu", vmin=-reach, vmax=reach)
+    pairs.set(xlabel="on agent", ylabel="by agent", ylim=(edges[-1], edges[0]))
     pairs.locator_params(integer=True)
     label = "effect over the episode (blue: helped, red: harmed)"
     figure.colorbar(image, ax=pairs, label=label, location="top", shrink=0.7)
-    on_all = totals.sum(1) + effects.on_others.sum(0)
-    sums.barh(np.arange(len(totals)), on_all, color=np.where(on_all < 0, "C3", "C0"))
+    sums.barh(edges[1:] - step / 2, on_all, 0.8 * step, color=np.where(on_all < 0, "C3", "C0"))
     sums.set(xlabel="on all others")
     return figure

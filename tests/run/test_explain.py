@@ -1,5 +1,7 @@
 """On a task in which the third agent's action is known to have no effect."""
 
+import tracemalloc
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,7 +11,8 @@ from cora_envs import EnvSpec, Observation, Outcome
 from cora_jax import allocate, explain, train
 from cora_jax.cli import run_command
 from cora_jax.core.coalitions import anchors
-from cora_jax.report.credit_sheet import shortfalls
+from cora_jax.policies.explain import borne_out
+from cora_jax.report.credit_sheet import AgentEffects, Explanation, shortfalls, write_sheet
 from tests.credit.ring import HARM, NamedRing
 from tests.release.recorded import RELEASES
 from tests.tiny import rows, tiny
@@ -83,4 +86,39 @@ def test_with_a_reward_for_each_agent_it_shows_who_harmed_whom(tmp_path):
     table = rows(tmp_path, "why-effects.csv")
     assert len(table) == 4 * 10 * 2 and (table[0]["by"], table[0]["on"]) == ("9", "0")
     assert any("harmed" in sentence for sentence in found.effects.strongest(found.agents))
+    np.testing.assert_array_equal(found.effects.totals() != 0, by_on != 0)
     assert Image.open(tmp_path / "why-effects.png").width > 500
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e6])
+def test_only_effects_that_come_true_are_kept_in_any_unit(unit):
+    rng = np.random.default_rng(0)
+    real, invented, unpredicted, noise = unit * rng.choice([-1.0, 1.0], (4, 4_000, 1))
+    effects = np.float32(np.hstack([real, 0.3 * invented, 1e-8 * unpredicted]))
+    errors = np.float32(noise + 0.1 * unpredicted - 0.3 * invented)
+    kept = borne_out(effects, errors)
+    np.testing.assert_array_equal(kept[:, 0], effects[:, 0])
+    assert not kept[:, 1:].any() and not borne_out(effects[:, 1:], errors).any()
+
+
+def test_helps_and_harms_that_cancel_are_not_named():
+    received = np.array([[[1.0], [-1.0]], [[-0.98], [-1.0]]])
+    effects = AgentEffects(np.array([[[1], [0]]] * 2), received, np.zeros((2, 2)))
+    assert effects.strongest(["a", "b"]) == ["a harmed b by 2."]
+
+
+@pytest.mark.slow
+def test_the_effects_of_10000_agents_are_named_and_drawn_without_their_matrix(tmp_path):
+    n, zeros = 10_000, np.zeros(2)
+    right = np.broadcast_to((np.arange(n)[:, None] + 1) % n, (2, n, 1))
+    effects = AgentEffects(right, -np.ones((2, n, 1)) - (right == 7), np.zeros((2, n)))
+    names = [f"agent {i}" for i in range(n)]
+    sheet = Explanation(names, np.ones((2, n)), *[zeros] * 4, [[], []], 1.0, 2, effects)
+    tracemalloc.start()
+    try:
+        write_sheet(sheet, "ring", tmp_path / "ring")
+        assert effects.strongest(names)[0] == "agent 7 harmed agent 6 by 4."
+        assert tracemalloc.get_traced_memory()[1] < 2 * n * n  # The matrix has 8 bytes for each.
+    finally:
+        tracemalloc.stop()
+    assert len(rows(tmp_path, "ring-effects.csv")) == 2 * n

@@ -3,20 +3,23 @@
 import json
 import shutil
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
 
-from cora_envs import make
+from cora_envs import EnvSpec, make
 from cora_envs.reading.random_play import play_randomly
 from cora_jax import export
 from cora_jax.cli import run_command
+from cora_jax.learning.networks.torsos import Torsos
 from cora_jax.policies.acting import TrainedPolicy
 from cora_jax.policies.onnx_export import to_onnx_model
 from cora_jax.ppo.policy import Policy
 from cora_jax.settings import Settings
 from tests.extras import needs
 from tests.release.recorded import RELEASES, RUNS, recorded_actions
+from tests.run.weights import with_random_weights
 from tests.tiny import scores
 
 needs("jax2onnx", "onnx")
@@ -107,3 +110,50 @@ def test_the_model_carries_the_simulators_bounds_and_acts_within_them(tmp_path):
     inputs = {"obs": recorded["obs"][0], "action_mask": recorded["masks"][0]}
     (found,) = session.run(["env_actions"], inputs)
     np.testing.assert_allclose(found, 1.5 * low + 0.5 * low * recorded["greedy"][0], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        nn.LSTMCell(4),
+        nn.OptimizedLSTMCell(4),
+        nn.GRUCell(4, carry_init=nn.initializers.normal(1)),
+        nn.MGUCell(4),
+        nn.SimpleCell(4),
+        nn.ConvLSTMCell(2, (3, 3)),
+    ],
+    ids=lambda cell: type(cell).__name__,
+)
+def test_flaxs_cells_act_as_in_jax(cell):
+    image = {"obs_shape": (3, 4, 1)} if isinstance(cell, nn.ConvLSTMCell) else {}
+    spec = EnvSpec((12, 12), (3, 3), 1, 5, continuous=True, **image)
+    policy = Policy(spec, Settings(hidden_size=4, recurrent=True), Torsos(cell))
+    params, memory, expected = with_random_weights(policy), None, []
+    saved, obs = TrainedPolicy(policy, params), np.random.default_rng(0).normal(size=(5, 3, 2, 12))
+    for step in obs:
+        actions, memory = saved.act(step, memory)
+        expected.append(actions)
+    model = to_onnx_model(policy, params).SerializeToString()
+    assert len(np.unique(expected)) > 20
+    np.testing.assert_allclose(played(model, obs, np.ones((5, 3, 2, 3), bool)), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_a_model_samples_as_the_policy_does(continuous):
+    bounds = {"action_low": (0.0,) * 6, "action_high": (4.0,) * 6} if continuous else {}
+    spec = EnvSpec((2, 2), (2, 3), 1, 5, continuous=continuous, **bounds)
+    policy = Policy(spec, Settings(hidden_size=4))
+    params, obs = with_random_weights(policy), np.ones((20_000, 2, 2), np.float32)
+    onnxruntime.set_seed(0)
+    model = onnxruntime.InferenceSession(to_onnx_model(policy, params, False).SerializeToString())
+    inputs = {"obs": obs, "action_mask": np.ones((len(obs), 2, 3), bool)}
+    greedy, sampled = model.run(["actions", "sampled_actions"], inputs)
+    saved = TrainedPolicy(policy, params)
+    np.testing.assert_allclose(greedy, saved.act(obs)[0], atol=1e-5)
+    expected = np.asarray(saved.act(obs, key=jax.random.PRNGKey(0))[0])
+    for statistic in (np.mean, np.std, np.max):
+        np.testing.assert_allclose(statistic(sampled, 0), statistic(expected, 0), atol=0.03)
+    assert (sampled != model.run(["sampled_actions"], inputs)[0]).any()
+    if continuous:
+        ours, theirs = model.run(["sampled_actions", "sampled_env_actions"], inputs)
+        np.testing.assert_allclose(theirs, 2 + 2 * ours, atol=1e-5)

@@ -13,8 +13,7 @@ from wandb.sdk.lib.service.service_connection import ServiceConnection
 
 from cora_jax import resume
 from cora_jax.cli import run_command
-from cora_jax.run.tracking import Trackers
-from cora_jax.run.tracking.wandb_tracker import WandbTracker
+from cora_jax.run.tracking import Trackers, WandbTracker
 from cora_jax.store.folder import RunFolder
 from tests.tiny import UPDATE, rows, scores
 

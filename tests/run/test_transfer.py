@@ -1,10 +1,18 @@
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
 
+from cora_envs import EnvSpec
 from cora_envs.errors import UsageError
 from cora_jax import compare, evaluate, load_policy, resume, train
 from cora_jax.cli import run_command
+from cora_jax.learning.networks.torsos import Torsos
+from cora_jax.policies.acting import TrainedPolicy
+from cora_jax.policies.transfer import moved_policies
+from cora_jax.ppo.policy import Policy
+from cora_jax.settings import Settings
+from tests.run.weights import with_random_weights
 from tests.tiny import UPDATE, arrays, scores, tiny
 
 SPREAD = {"env": "mpe", "algo": "cora", "seeds": 1, "steps": 2 * UPDATE, "eval_every": 0}
@@ -55,3 +63,34 @@ def test_shapes_that_cannot_match_are_named_before_a_folder_is_made(short, tmp_p
     with pytest.raises(UsageError, match="hidden_size is 8 there and 16 here"):
         train(tiny(tmp_path / "wide", hidden_size=16, init_from=short))
     assert not (tmp_path / "wide").exists()
+
+
+def team_of(agents, image=(), torso=None, last_size=12, **settings):
+    sizes = (*[12] * (agents - 1), last_size)
+    spec = EnvSpec(sizes, (2,) * agents, 1, 5, continuous=True, obs_shape=image)
+    return Policy(spec, Settings(hidden_size=8, **settings), Torsos(torso))
+
+
+@pytest.mark.parametrize(("agents", "image"), [(2, ()), (7, ()), (7, (3, 4, 1))])
+def test_in_another_team_size_equal_agents_take_the_saved_ids_in_turn(agents, image):
+    old, new, turns = team_of(3, image), team_of(agents, image), np.arange(agents) % 3
+    params = with_random_weights(old)
+    moved = moved_policies(jax.tree.map(lambda x: x[None], params), old, new)
+    obs = np.broadcast_to(np.random.default_rng(0).normal(size=(20, 1, 12)), (20, 3, 12))
+    expected = np.asarray(TrainedPolicy(old, params).act(obs)[0])
+    assert not np.allclose(expected[:, 0], expected[:, 1], atol=0.01)
+    found = TrainedPolicy(new, jax.tree.map(lambda x: x[0], moved)).act(obs[:, turns])[0]
+    np.testing.assert_allclose(found, expected[:, turns], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("team", "cause"),
+    [
+        ({"share_parameters": False}, "share_parameters"),
+        ({"last_size": 5}, "agents differ.*agent_ids"),
+        ({"torso": nn.Dense(4)}, "network reads.*agent_ids"),
+    ],
+)
+def test_what_ties_a_policy_to_its_teams_size_is_named(team, cause):
+    with pytest.raises(UsageError, match=f"3 there and 6 here; .*{cause}"):
+        moved_policies(None, team_of(3, **team), team_of(6, **team))
