@@ -7,7 +7,7 @@ from typing import Literal, TypeVar
 from cora_envs.errors import UsageError, warn
 from cora_envs.identity import identity_of
 from cora_envs.protocol import Env, EnvSpec, HostEnv
-from cora_envs.reading import Reading, is_adapted, reading_of
+from cora_envs.reading import is_adapted, reading_of
 from cora_envs.registry import build
 from cora_jax.config.plan import Plan, imports_code
 from cora_jax.config.request import EnvSource, NetworkSource, is_object_name
@@ -70,7 +70,7 @@ def build_env(source: EnvSource, plan: Plan, folder: RunFolder | None = None) ->
     """Build the task. For a `folder`, check that it is the one that the run was trained on."""
     if folder is None:
         return build(source, plan.env_options)
-    env = build_as_released(source, plan.env_options, folder, plan)
+    env = build_as_released(source, plan.env_options, folder, plan, is_own=True)
     _warn_of_other_versions(folder, env)
     stored, free = folder.read_spec(), _free_fields(folder, plan, env)
     differing = [
@@ -84,19 +84,19 @@ def build_env(source: EnvSource, plan: Plan, folder: RunFolder | None = None) ->
 
 
 def build_as_released(
-    source: EnvSource, options: Mapping[str, object], folder: RunFolder, plan: Plan
+    source: EnvSource,
+    options: Mapping[str, object],
+    folder: RunFolder,
+    plan: Plan,
+    is_own: bool | None = None,
 ) -> Env | HostEnv:
-    """Build a run's task as the release that began the run would read it."""
+    """Build a run's task as the run read it. Other options or another object are read anew."""
     facts = folder.read_facts()
-    earlier = migrations.adapter_options(facts.release, plan.env)
-    is_as_read = facts.reading and options == plan.env_options
-    named = earlier.named if isinstance(source, str) else {}
-    return build(
-        source,
-        {**named, **options},
-        reading=Reading.from_json(facts.reading or {}) if is_as_read else None,
-        earlier={"jaxmarl": dict(earlier.jaxmarl), "gym": dict(earlier.gym)},
-    )
+    if is_own is None:
+        is_same = isinstance(source, str) or identity_of(source) == facts.identities.get("env")
+        is_own = is_same and options == plan.env_options
+    earlier = migrations.adapter_defaults(facts.release)
+    return build(source, options, reading=facts.reading if is_own else None, earlier=earlier)
 
 
 def _free_fields(folder: RunFolder, plan: Plan, env: Env | HostEnv) -> set[str]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from cora_envs.protocol import Env, HostEnv
 from cora_envs.registry import task_name_of
+from cora_jax.config.defaults.families import Values
 from cora_jax.config.defaults.presets import NARROW_BATCH
 from cora_jax.config.plan import Plan
 from cora_jax.config.request import Config
@@ -21,10 +22,13 @@ if TYPE_CHECKING:
 
 
 def plan_run(
-    config: Config, env: Env | HostEnv | None = None, torsos: Torsos | None = None
+    config: Config,
+    env: Env | HostEnv | None = None,
+    torsos: Torsos | None = None,
+    shared: Values | None = None,
 ) -> Resolved:
     """`resolve` for a config that may be an earlier release's. Without `env`, it loads no JAX."""
-    needed = _inherited(config)
+    needed = dict(shared or {}) | _inherited(config)
     if torsos and torsos.actor is not None:
         needed["actor_features"] = False
     if torsos and torsos.has_cell:
