@@ -94,8 +94,9 @@ def forget_objects(folder):
     (folder / "run.json").write_text(json.dumps(facts))
 
 
-def scores(folder):
-    return json.loads((folder / "summary.json").read_text())["seeds"]
+def scores(folder, way=None):
+    summary = json.loads((folder / "summary.json").read_text())
+    return summary["by_acting"][way] if way else summary["seeds"]
 
 
 def assert_identical(folder, reference):

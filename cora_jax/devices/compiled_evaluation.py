@@ -1,6 +1,6 @@
 """Playing whole episodes with fixed policies, in environments and with keys of their own."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
 from functools import partial
 from typing import NamedTuple, Self
@@ -13,6 +13,7 @@ from jax.stages import Compiled
 
 from cora_envs.batch import for_seed, open_batch
 from cora_envs.protocol import Env, EnvBatch, HostEnv, Observation
+from cora_envs.reading.random_play import random_actions
 from cora_envs.tally import MetricTally
 from cora_jax.config.plan import MAX_EVAL_ENVS, Plan, ceil_div
 from cora_jax.devices.compiled_updates import compile_in_background
@@ -25,6 +26,8 @@ MAX_SIMULATORS = 8
 _STREAM = 0x7E57_E7A1  # Training splits a seed's key only a few ways, so it never draws this.
 FINAL_STREAM, BEST_STREAM = 0, 1
 """Streams of random numbers. Evaluations with different streams play different episodes."""
+_WAYS = ("greedy", "sampled", "random")
+"""How to act: by the most probable action, by a draw from the policy, or without the policy."""
 
 
 class Played(NamedTuple):
@@ -74,7 +77,6 @@ class Evaluator:
         placement: Placement,
         param_shapes: PolicyParams,
         episodes: int,
-        greedy: bool = True,
         max_envs: int = MAX_EVAL_ENVS,
     ) -> None:
         if isinstance(env, HostEnv):
@@ -83,8 +85,8 @@ class Evaluator:
         self.placement, self.episodes, self.width = placement, episodes, ceil_div(episodes, rounds)
         self._envs = open_batch(env, self.width)
         try:
-            play = partial(_play, self._envs, policy, rounds, greedy)
-            self._lowered = placement.lower(play, param_shapes, *_request([0], 0, 0))
+            play = partial(_play, self._envs, policy, rounds)
+            self._lowered = placement.lower(play, param_shapes, *_request([0], 0, 0, "greedy"))
         except BaseException:
             self.close()
             raise
@@ -98,10 +100,9 @@ class Evaluator:
         policy: Policy,
         placement: Placement,
         param_shapes: PolicyParams,
-        greedy: bool = True,
     ) -> Self:
         episodes = plan.eval_episodes or 1
-        return cls(env, policy, placement, param_shapes, episodes, greedy, plan.eval_width)
+        return cls(env, policy, placement, param_shapes, episodes, plan.eval_width)
 
     def start_compiling(self) -> Future[Compiled]:
         if self._compiled is None:
@@ -117,10 +118,14 @@ class Evaluator:
         seeds: Iterable[int],
         stream: int = FINAL_STREAM,
         episodes: int | None = None,
+        acting: str | Sequence[str] = "greedy",
     ) -> Played:
-        """Play with `params`, which are NumPy arrays [member, ...]. `episodes` asks for fewer."""
+        """Play with `params`, which are NumPy arrays [member, ...]. `episodes` asks for fewer.
+
+        `acting` is one of the `_WAYS`, or one for each member. The same program plays them all.
+        """
         episodes = episodes or self.episodes
-        request = _request(seeds, stream, ceil_div(episodes, self.width))
+        request = _request(seeds, stream, ceil_div(episodes, self.width), acting)
         with explaining_exhaustion():
             played = self.placement.get(self.wait()(*self.placement.put((params, *request))))
         rows = played[0][0].size
@@ -130,22 +135,24 @@ class Evaluator:
         self._envs.close()
 
 
-def _request(seeds: Iterable[int], stream: int, rounds: int) -> tuple[np.ndarray, ...]:
-    """Each member's seed, its stream, and how many episodes each environment plays."""
+def _request(
+    seeds: Iterable[int], stream: int, rounds: int, acting: str | Sequence[str]
+) -> tuple[np.ndarray, ...]:
+    """Each member's seed, its stream, how many episodes each environment plays, and its way."""
     each = np.fromiter(seeds, np.int32)
-    return each, np.full(len(each), stream, np.uint32), np.full_like(each, rounds)
+    ways = np.fromiter(map(_WAYS.index, np.broadcast_to(acting, each.shape)), np.int32)
+    return each, np.full(len(each), stream, np.uint32), np.full_like(each, rounds), ways
 
 
 def _play(
     envs: EnvBatch,
     policy: Policy,
     max_rounds: int,
-    greedy: bool,
     params: PolicyParams,
     *request: Array,
 ) -> tuple[Array, ...]:
-    seeds, streams, rounds = request[0], request[1], request[2][0]
-    step = jax.vmap(partial(_step, envs, policy, greedy))
+    (seeds, streams, _, ways), rounds = request, request[2][0]
+    step = partial(jax.vmap(partial(_step, envs, policy)), ways, params)
 
     # The loop stays outside vmap: a host callback cannot run under a batched condition.
     def unfinished(carry: tuple[Array, _EvalState]) -> Array:
@@ -153,7 +160,7 @@ def _play(
 
     states = jax.vmap(partial(_start, envs, policy, max_rounds))(seeds, streams)
     start = (jnp.int32(0), states)
-    _, states = jax.lax.while_loop(unfinished, lambda c: (c[0] + 1, step(params, c[1])), start)
+    _, states = jax.lax.while_loop(unfinished, lambda c: (c[0] + 1, step(c[1])), start)
     return states.results
 
 
@@ -175,11 +182,15 @@ def _start(
 
 
 def _step(
-    envs: EnvBatch, policy: Policy, greedy: bool, params: PolicyParams, state: _EvalState
+    envs: EnvBatch, policy: Policy, way: Array, params: PolicyParams, state: _EvalState
 ) -> _EvalState:
     key, act_key, env_key = jax.random.split(state.key, 3)
     obs = state.observation
-    memory, actions = policy.act(params, state.memory, obs.agents, obs.action_mask, act_key, greedy)
+    memory, wanted = policy.step(params, state.memory, obs.agents, obs.action_mask)
+    greedy, sampled = wanted.for_env(wanted.mode()), wanted.for_env(wanted.sample(act_key))
+    actions = jax.lax.select_n(
+        way, greedy, sampled, random_actions(act_key, envs.spec, obs.action_mask)
+    )
     env_state, step = envs.step(env_key, state.env_state, actions)
     ended = step.outcome.terminated | step.outcome.truncated
     total = state.return_so_far + step.outcome.reward

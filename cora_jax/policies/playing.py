@@ -98,10 +98,11 @@ def evaluate(
     plan = saved.history.plan.changed(eval_episodes=episodes)
     most = 1 if isinstance(env, HostEnv) else plan.devices
     placement = Placement.over_devices(len(plan.members), most)
-    evaluator = Evaluator.of_run(plan, env, saved.policy, placement, saved.params, greedy)
+    evaluator = Evaluator.of_run(plan, env, saved.policy, placement, saved.params)
     with contextlib.closing(evaluator):
         seeds = (member.seed for member in plan.members)
-        played = evaluator.play(saved.params, seeds, BEST_STREAM if best else FINAL_STREAM)
+        stream, acting = BEST_STREAM if best else FINAL_STREAM, "greedy" if greedy else "sampled"
+        played = evaluator.play(saved.params, seeds, stream, acting=acting)
     scores = member_scores(saved.history, played, saved.diverged, env.spec.metrics)
     warn_of_unscored(plan.members, scores)
     for score, steps in zip(scores, saved.best_steps, strict=False):

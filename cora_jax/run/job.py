@@ -26,16 +26,16 @@ from cora_jax.run.result import Callback, Run
 from cora_jax.run.tracking import Trackers, trackers_of
 from cora_jax.store import checkpoints, migrations
 from cora_jax.store import summary as summaries
-from cora_jax.store.evaluations import evaluation_point
 from cora_jax.store.files import DamagedFileError, Json, write_atomically, write_json
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.history import History
 from cora_jax.store.summary import MemberScore
 
 if TYPE_CHECKING:
+    from cora_jax.ppo.policy import PolicyParams
     from cora_jax.run.update_loop import UpdateLoop
 
-_DERIVED = ("log_every", "eval_every", "eval_episodes", "eval_envs")
+_DERIVED = ("log_every", "eval_every", "eval_episodes", "eval_envs", "acting")
 """What a run works out for itself unless it is given."""
 
 
@@ -152,16 +152,23 @@ class Job:
                 params = loop.run(callback)
                 self._programs.end_training()
                 with display.busy("Evaluating..."):
-                    return self._finish(loop, self._programs.final_scores(loop.history, params))
+                    return self._finish(loop, params)
 
-    def try_out(self, plan: Plan, folder: RunFolder) -> tuple[History, list[MemberScore]]:
-        """While it is `opened`, train other members in its programs, and keep only metrics.csv."""
+    def try_out(
+        self, plan: Plan, folder: RunFolder
+    ) -> tuple[History, list[MemberScore], list[str]]:
+        """While it is `opened`, train other members in its programs, and keep only metrics.csv.
+
+        Returns their log, final scores and ways of acting. The seeds of each point choose one way.
+        """
         from cora_jax.devices import memory
         from cora_jax.run.update_loop import UpdateLoop
 
         with memory.explaining_exhaustion():
             loop = UpdateLoop(self._programs, plan, folder, keeps_state=False)
-            return loop.history, self._programs.final_scores(loop.history, loop.run())
+            history, params = loop.history, loop.run()
+            ways = self._programs.chosen_ways(history, params, together=plan.seeds)
+            return history, self._programs.scores(history, params, ways), ways
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Checked]:
@@ -228,19 +235,23 @@ class Job:
         if conclusions := reading_of(programs.env).summary():
             self.display.say(conclusions)
 
-    def _finish(self, loop: UpdateLoop, scores: list[MemberScore]) -> Run:
+    def _finish(self, loop: UpdateLoop, params: PolicyParams) -> Run:
         from cora_jax.devices import hosts, memory
 
-        folder, history, placement = loop.folder, loop.history, self._programs.placement
-        loop.trackers.log([], [evaluation_point(history.env_steps, scores)])
-        facts: Json = {"peak_memory_gb": memory.peak_memory_gb(placement)}
-        facts["hardware"] = placement.hardware
+        folder, history, programs = loop.folder, loop.history, self._programs
+        acting = programs.chosen_ways(history, params, together=len(history.plan.members))[0]
+        by_acting = {acting: programs.scores(history, params, acting)}
+        for way in (way for way in (*history.evaluations, "random") if way != acting):
+            by_acting[way] = programs.scores(history, params, way, programs.few_episodes)
+        facts: Json = {"peak_memory_gb": memory.peak_memory_gb(programs.placement)}
+        facts["hardware"] = programs.placement.hardware
         if loop.stopped_early:
             facts["stopped"] = True
-        summary = summaries.summarize(history, scores, facts)
-        summary["versions"] |= reading_of(self._programs.env).versions
+        summary = summaries.summarize(history, acting, by_acting, facts)
+        summary["versions"] |= reading_of(programs.env).versions
+        loop.trackers.log([], history.evaluated(summary)[-1:])
         if hosts.is_leader():
-            summaries.warn_of_unscored(history.plan.members, scores)
+            summaries.warn_of_unscored(history.plan.members, by_acting[acting])
             for path, text in summaries.final_tables(folder, history, summary).items():
                 write_atomically(path, text)
             _plot(folder, summary)
@@ -299,9 +310,8 @@ def _plot(folder: RunFolder, summary: Json) -> None:
 
 
 def _send(folder: RunFolder, history: History, summary: Json, names: list[str]) -> None:
-    final = evaluation_point(summary["env_steps"], summary["seeds"])
     with contextlib.closing(Trackers(folder, history.plan, names)) as trackers:
-        trackers.log(history.points(), history.evaluations.ending_with(final))
+        trackers.log(history.points(), history.evaluated(summary))
     if trackers.failed:
         raise UsageError(f"The run's curves were not sent to {' or '.join(trackers.failed)}.")
     # The run keeps the `steps` that its summary was written for.

@@ -15,7 +15,7 @@ from cora_envs.protocol import Env, HostEnv
 from cora_jax.config.methods import Method
 from cora_jax.config.plan import Plan
 from cora_jax.devices import memory
-from cora_jax.devices.compiled_evaluation import Evaluator, periodic_stream
+from cora_jax.devices.compiled_evaluation import FINAL_STREAM, Evaluator, periodic_stream
 from cora_jax.devices.compiled_updates import CompiledUpdates, stack_hypers
 from cora_jax.learning.networks.torsos import Torsos
 from cora_jax.policies.transfer import WarmStart
@@ -25,7 +25,9 @@ from cora_jax.run.process import trainer_identity
 from cora_jax.run.progress import Display
 from cora_jax.store import train_state
 from cora_jax.store.checkpoints import Checkpoint
+from cora_jax.store.evaluations import better_way, evaluation_point
 from cora_jax.store.history import History
+from cora_jax.store.metrics_csv import LogPoint
 from cora_jax.store.summary import MemberScore, member_scores
 from cora_jax.store.train_state import STATE, SlicedArray, is_large
 
@@ -149,18 +151,47 @@ class Programs:
         shapes = self.updates.state_shapes.policy
         return Evaluator.of_run(self.plan, self.env, self.trainer.policy, self.placement, shapes)
 
-    def periodic_scores(self, history: History, params: PolicyParams) -> list[MemberScore]:
-        """Of one episode in each of the evaluator's environments."""
-        seeds, stream = [each.seed for each in self.plan.members], periodic_stream(history.updates)
-        played = self.evaluator.play(params, seeds, stream, self.evaluator.width)
+    def compare_ways(
+        self, history: History, params: PolicyParams, episodes: int
+    ) -> dict[str, LogPoint]:
+        """Each way's scores from the same starts, which are new at each update."""
+        stream = periodic_stream(history.updates)
+        scores = {
+            way: self.scores(history, params, way, episodes, stream) for way in history.evaluations
+        }
+        return {way: evaluation_point(history.env_steps, each) for way, each in scores.items()}
+
+    def chosen_ways(self, history: History, params: PolicyParams, together: int) -> list[str]:
+        """For each member, its better way. So many members in a row choose `together`.
+
+        The episodes that decide are not those of the final scores, which the choice would flatter.
+        """
+        members = range(len(self.plan.members))
+        if self.plan.acting:
+            return [self.plan.acting for _ in members]
+        points = self.compare_ways(history, params, self.few_episodes)
+        ways = [better_way(points, slice(i, i + together)) for i in members[::together]]
+        return [ways[member // together] for member in members]
+
+    @property
+    def few_episodes(self) -> int:
+        """A quarter of the final evaluation, but one in each of its environments."""
+        return max(self.evaluator.width, self.evaluator.episodes // 4)
+
+    def scores(
+        self,
+        history: History,
+        params: PolicyParams,
+        acting: str | list[str],
+        episodes: int | None = None,
+        stream: int = FINAL_STREAM,
+    ) -> list[MemberScore]:
+        self.evaluator.placement = self.placement
+        seeds = [member.seed for member in self.plan.members]
+        played = self.evaluator.play(params, seeds, stream, episodes, acting)
         # A policy that has gone NaN since the last log point still picks some action.
         finite = [np.isfinite(x).all(tuple(range(1, x.ndim))) for x in jax.tree.leaves(params)]
         played = played._replace(counted=played.counted & np.all(finite, axis=0)[:, None])
-        return member_scores(history, played, {}, self.env.spec.metrics)
-
-    def final_scores(self, history: History, params: PolicyParams) -> list[MemberScore]:
-        self.evaluator.placement = self.placement
-        played = self.evaluator.play(params, [each.seed for each in self.plan.members])
         return member_scores(history, played, history.diverged(), self.env.spec.metrics)
 
 

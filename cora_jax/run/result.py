@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from cora_jax.store.evaluations import evaluation_point
+from cora_jax.store.evaluations import WAYS, final_point, side_by_side
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.metrics_csv import Columns, columns_of, read_table
 
@@ -26,7 +26,7 @@ class Progress:
     metrics: Columns
     """The new rows of metrics.csv: for each column, an array with a value for each seed."""
     evaluation: Columns | None
-    """The seeds' latest greedy evaluation, likewise; None before the first."""
+    """The seeds' latest evaluation, likewise; None before the first."""
     _policies: SavedPolicies = field(repr=False)
     stopping: bool = False
 
@@ -58,20 +58,23 @@ class Run(NamedTuple):
 
     @property
     def evaluations(self) -> Columns:
-        """The greedy evaluations, likewise. Each seed's last row is its final evaluation."""
+        """Those of evaluations.csv, likewise. Each seed's last row is its final evaluation."""
         folder = RunFolder(self.folder)
         if (plan := folder.read_plan()).eval_every:
             return read_table(folder.evaluations, plan.sweep)
-        return columns_of(plan, evaluation_point(self.summary["env_steps"], self.summary["seeds"]))
+        summary = self.summary
+        points = {way: final_point(summary, way) for way in WAYS if way in summary["by_acting"]}
+        return columns_of(plan, side_by_side(points, summary["acting"]))
 
     def table(self) -> Table:
-        """The final evaluation's scores."""
+        """The final evaluation's scores, beside the returns of acting in other ways."""
         from cora_jax.report.tables import score_table
 
         summary = self.summary
         when = "stopped after" if summary.get("stopped") else "after"
         title = f"{summary['algo']} on {summary['env']} {when} {summary['env_steps']:,} steps"
-        return score_table(f"{title}, greedy", summary["seeds"])
+        beside = {way: x for way, x in summary["by_acting"].items() if way != summary["acting"]}
+        return score_table(f"{title}, {summary['acting']}", summary["seeds"], beside)
 
     def __repr__(self) -> str:
         return self._shown().text()

@@ -2,7 +2,7 @@
 
 import importlib
 import time
-from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from cora_jax.run.programs import Programs
 from cora_jax.run.result import Callback, Progress
 from cora_jax.run.tracking import Trackers
 from cora_jax.store import checkpoints
-from cora_jax.store.evaluations import evaluation_point
+from cora_jax.store.evaluations import Evaluations, side_by_side
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.history import History, Phase
 from cora_jax.store.metrics_csv import LogPoint, columns_of, write_points
@@ -43,7 +43,7 @@ class UpdateLoop:
         self.history, self.trackers = History(plan, programs.env.spec), Trackers(folder, plan, [])
         self._agents = list(reading_of(programs.env).agents)
         self._stopped = self._was_told_of_stop = False
-        self._score = self._greedy_score = ""
+        self._score = self._evaluated = ""
         self._diverged: set[int] = set()
         self._faulty: set[int] = set()
 
@@ -63,7 +63,7 @@ class UpdateLoop:
         history, plan, timing = self.history, self.history.plan, self.history.timing
         self._lap("compile")
         self._evaluate_if_due()  # An extended run may begin just where one is due.
-        self._report(history.points(), history.evaluations.points, rewrite=True)
+        self._report(history.points(), history.evaluated(), rewrite=True)
         first_update, earlier_seconds = history.updates, timing.train_seconds
         has_checkpoint = first_update > 0 or not self.keeps_state
         saved_at, chunk, stop_signal = time.monotonic(), 1, 0
@@ -101,15 +101,15 @@ class UpdateLoop:
 
     def _call_back(self, callback: Callback) -> None:
         """Only the leader calls it. If it raises, the run is saved first."""
-        history, plan, evaluated = self.history, self.history.plan, self.history.evaluations.points
+        history, plan, evaluated = self.history, self.history.plan, self.history.latest_evaluation()
         params = self.programs.placement.get(self._state.policy)
-        then = copy(history)
-        then.sums = list(history.sums)
+        latest = {way: Evaluations([point]) for way, point in evaluated.items()}
+        then = replace(history, sums=list(history.sums), evaluations=latest)
         progress = Progress(
             self.folder.path,
             history.env_steps,
             columns_of(plan, history.point(history.logged - 1)),
-            columns_of(plan, evaluated[-1]) if evaluated else None,
+            columns_of(plan, side_by_side(evaluated)) if evaluated else None,
             SavedPolicies(then, self.programs.trainer.policy, params, {}),
         )
         failure: Exception | None = None
@@ -149,7 +149,7 @@ class UpdateLoop:
         self.history.timing.add(phase, self._clocks[0] - wall, self._clocks[1] - cpu)
 
     def _show_progress(self, updates_per_second: float) -> None:
-        plan, score = self.history.plan, self._score + self._greedy_score
+        plan, score = self.history.plan, self._score + self._evaluated
         done, rate = self.history.env_steps, updates_per_second * plan.update_steps
         self.programs.display.advance(done, plan.env_steps, rate, len(plan.members), score)
 
@@ -176,17 +176,17 @@ class UpdateLoop:
 
     def _evaluate_if_due(self) -> list[LogPoint]:
         """None is due at the run's end, where the final evaluation takes its place."""
-        history, points = self.history, self.history.evaluations.points
-        interval, last = history.plan.eval_updates, points[-1].env_steps if points else 0
-        if not interval or history.updates % interval or history.env_steps == last or self._over:
+        history, programs, interval = self.history, self.programs, self.history.plan.eval_updates
+        done = {0, *(point.env_steps for point in history.latest_evaluation().values())}
+        if not interval or history.updates % interval or history.env_steps in done or self._over:
             return []
-        self.programs.evaluator.wait()
+        programs.evaluator.wait()
         self._lap("compile")
-        params = self.programs.placement.get(self._state.policy)
-        scores = self.programs.periodic_scores(history, params)
-        history.evaluations.add(evaluation_point(history.env_steps, scores), params)
+        params = programs.placement.get(self._state.policy)
+        for way, point in programs.compare_ways(history, params, programs.evaluator.width).items():
+            history.evaluations[way].add(point, params)
         self._lap("eval")
-        return points[-1:]
+        return [side_by_side(history.latest_evaluation())]
 
     def _report(self, points: list[LogPoint], evaluations: list[LogPoint], rewrite: bool) -> None:
         plan, diverged = self.history.plan, self.history.diverged()
@@ -203,7 +203,8 @@ class UpdateLoop:
         for point in points:
             self._score = _score_text(point) or self._score
         if evaluations:
-            self._greedy_score = f"  (greedy: {_score_text(evaluations[-1])})"
+            latest = self.history.latest_evaluation().items()
+            self._evaluated = "".join(f"  ({way}: {_score_text(point)})" for way, point in latest)
 
     def _save(self) -> None:
         checkpoint = self.history.saved()

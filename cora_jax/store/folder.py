@@ -173,11 +173,14 @@ class RunFolder:
     def read_spec(self) -> EnvSpec:
         return files.validated(self.facts, EnvSpec, self.read_facts().spec)
 
+    def read_summary(self) -> Json:
+        return migrations.upgraded_summary(files.read_json(self.summary))
+
     def finished_summary(self, plan: Plan) -> Json | None:
         """The summary, if the run has done all that `plan` asks."""
         if not self.summary.exists():
             return None
-        summary = files.read_json(self.summary)
+        summary = self.read_summary()
         return summary if Plan.from_flat(summary["config"]).updates == plan.updates else None
 
     def _require_run(self) -> None:

@@ -12,7 +12,8 @@ from cora_envs.protocol import EnvSpec
 from cora_jax.config.plan import Plan
 from cora_jax.store import migrations
 from cora_jax.store.checkpoints import Checkpoint
-from cora_jax.store.evaluations import Evaluations
+from cora_jax.store.evaluations import WAYS, Evaluations, final_point, side_by_side
+from cora_jax.store.files import Json
 from cora_jax.store.metrics_csv import LogPoint
 
 _TOTALS = ("finite", "episodes", "return_sum", "win_sum")
@@ -62,10 +63,15 @@ class History:
     names: list[str] = field(default_factory=list)
     sums: list[np.ndarray] = field(default_factory=list)
     """For each log interval that has begun, float64 [name, member]."""
-    evaluations: Evaluations = field(default_factory=Evaluations)
+    evaluations: dict[str, Evaluations] = field(default_factory=dict)
+    """For each way of acting that the run plays."""
     timing: Timing = field(default_factory=Timing)
     _diverged_at: dict[int, int] = field(default_factory=dict, init=False)
     """What `diverged` has found, so that it searches the log only once for each member."""
+
+    def __post_init__(self) -> None:
+        ways = [self.plan.acting] if self.plan.acting else WAYS
+        self.evaluations = self.evaluations or {way: Evaluations() for way in ways}
 
     def add(self, metrics: Mapping[str, np.ndarray]) -> None:
         """Add the metrics [member, update] of the next updates."""
@@ -118,6 +124,20 @@ class History:
     def points(self) -> list[LogPoint]:
         return [self.point(index) for index in range(self.logged)]
 
+    def latest_evaluation(self) -> dict[str, LogPoint]:
+        """Each way's point. It is empty before the first."""
+        return {way: each.points[-1] for way, each in self.evaluations.items() if each.points}
+
+    def evaluated(self, summary: Json | None = None) -> list[LogPoint]:
+        """The points of evaluations.csv: so far, or with the final one from the run's `summary`."""
+        by_way = {way: each.points for way, each in self.evaluations.items()}
+        if summary:
+            by_way = {
+                w: x.ending_with(final_point(summary, w)) for w, x in self.evaluations.items()
+            }
+        rows = (dict(zip(by_way, row, strict=True)) for row in zip(*by_way.values(), strict=True))
+        return [side_by_side(row, summary["acting"] if summary else None) for row in rows]
+
     def diverged(self) -> dict[int, int]:
         """The members whose policy is not finite, each with the env_steps of its first such row."""
         if not self.logged:
@@ -147,20 +167,27 @@ class History:
         notes |= {"log_updates": self.plan.log_updates, "timing": vars(self.timing)}
         if self.spec.metrics:
             notes["env_metrics"] = self.spec.metrics
-        evaluated = self.evaluations.saved()
-        arrays = {"history": np.stack(self.sums), **evaluated.arrays}
-        return Checkpoint(arrays, notes | evaluated.notes)
+        checkpoint = Checkpoint({"history": np.stack(self.sums)}, notes)
+        for way, evaluations in self.evaluations.items():
+            arrays, more = evaluations.saved(way)
+            checkpoint.arrays.update(arrays)
+            checkpoint.notes.update(more)
+        return checkpoint
 
     @classmethod
     def restored(cls, plan: Plan, spec: EnvSpec, checkpoint: Checkpoint) -> Self:
         notes, sums = checkpoint.notes, list(np.array(checkpoint.arrays["history"]))
         history = cls(plan, spec, notes["updates"], list(notes["metrics"]), sums)
-        history.evaluations = Evaluations.restored(checkpoint, spec.metrics)
+        for way in history.evaluations:
+            history.evaluations[way] = Evaluations.restored(checkpoint, spec.metrics, way)
         history.timing = Timing(**migrations.upgraded_timing(notes["timing"]))
         stored = notes["env_steps"], notes["log_updates"], sums[0].shape[-1]
-        if (history.env_steps, plan.log_updates, len(plan.members)) != stored:
+        evaluated = len(notes.get("evaluated_at", ()))
+        fits = all(len(each.points) == evaluated for each in history.evaluations.values())
+        if (history.env_steps, plan.log_updates, len(plan.members)) != stored or not fits:
             raise UsageError(
                 "The checkpoint does not fit this run: "
-                "seeds, sweep, num_envs, rollout_steps or log_every has changed in config.yaml."
+                "seeds, sweep, num_envs, rollout_steps, log_every or acting has changed in "
+                "config.yaml."
             )
         return history

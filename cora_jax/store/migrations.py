@@ -39,6 +39,9 @@ _NEW_IN_0_3_0 = {
 _WHEN_MISSING = DEFAULTS | _SETTINGS_OF_0_1_0 | _NEW_IN_0_2_0 | _NEW_IN_0_3_0
 """What a stored run means by each setting that it lacks."""
 
+_EARLIER_ACTING = "greedy"
+"""Up to 0.3.0, a run was evaluated in no other way."""
+
 _EVAL_ENVS_OF_0_1_0 = 128
 """It had no periodic evaluation, and played up to 128 episodes side by side."""
 
@@ -83,9 +86,22 @@ def upgraded_stored_config(values: Mapping[str, Any]) -> Json:
     """The keys of a run folder's config.yaml, or of its summary's config, with none missing."""
     values = {**_WHEN_MISSING, "init_from": None, "eval_envs": None, "network": None, **values}
     values.setdefault("algo_options", {})
+    values.setdefault("acting", _EARLIER_ACTING)
     if convert("eval_every", values.get("eval_every"), int | None) is None:
         values |= {"eval_every": 0, "eval_envs": _EVAL_ENVS_OF_0_1_0}
     return values
+
+
+def upgraded_summary(summary: Mapping[str, Any]) -> Json:
+    """The content of summary.json, in which `seeds` are the scores of the way `acting`."""
+    acting = summary.get("acting", _EARLIER_ACTING)
+    by_acting = {**summary.get("by_acting", {}), acting: summary.get("seeds")}
+    return {**summary, "acting": acting, "by_acting": by_acting}
+
+
+def upgraded_study_config(values: Mapping[str, Any]) -> Json:
+    """The keys of one method's config in study.json."""
+    return {"acting": _EARLIER_ACTING, **values}
 
 
 def upgraded_facts(facts: Mapping[str, Any], folder: Path) -> Json:

@@ -4,7 +4,7 @@ import bisect
 import math
 import re
 import shutil
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -64,6 +64,8 @@ class Trial:
     """Each tuning seed's score, or None if it has none. It is empty until the trial has run."""
     episode_return: float | None = None
     """The mean return by the same measure, which decides between equal scores."""
+    acting: str = "greedy"
+    """The way in which its final evaluation played."""
 
     @property
     def score(self) -> float | None:
@@ -92,6 +94,9 @@ def read_study(folder: RunFolder) -> StudyRecord:
     record = read_record(folder.study, StudyRecord)
     for method in record.methods:
         folder.child(method.name)
+        if method.first is not None:
+            _require_searched(folder.study, method.first, method.space)
+        method.config = migrations.upgraded_study_config(method.config)
         method.identities = migrations.comparable(method.identities)
     return record
 
@@ -105,9 +110,18 @@ def batch_folder(study: RunFolder, method: str, batch: int) -> RunFolder:
     return RunFolder(study.trials / method / f"batch-{batch}")
 
 
-def read_trials(study: RunFolder, method: str) -> list[Trial]:
+def read_trials(study: RunFolder, method: str, searched: Collection[str]) -> list[Trial]:
+    """A trial has a value for each name that is `searched`, and can set nothing else."""
     path = _trials_file(study, method)
-    return read_record(path, _TrialsRecord).trials if path.exists() else []
+    trials = read_record(path, _TrialsRecord).trials if path.exists() else []
+    for trial in trials:
+        _require_searched(path, trial.values, searched)
+    return trials
+
+
+def _require_searched(path: Path, values: Values, searched: Collection[str]) -> None:
+    if odd := sorted(values.keys() ^ set(searched)):
+        raise DamagedFileError(f"{path} is damaged: a trial and the space differ in {odd[0]!r}.")
 
 
 def write_trials(study: RunFolder, method: str, trials: list[Trial], minimize: bool) -> None:
@@ -149,7 +163,8 @@ def best(trials: list[Trial], minimize: bool) -> Trial | None:
 def rows(trials: list[Trial], minimize: bool) -> list[Json]:
     done = [trial for trial in trials if trial.by_seed]
     return [
-        {"trial": x.number, "batch": x.batch, "rank": rank, "score": x.score, **x.values}
+        {"trial": x.number, "batch": x.batch, "rank": rank, "score": x.score, "acting": x.acting}
+        | x.values
         for x, rank in zip(done, ranks(done, minimize), strict=True)
     ]
 

@@ -1,7 +1,7 @@
 """A finished run: its scores, summary.json, and the tables that go with them."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
@@ -16,11 +16,11 @@ from cora_jax import __version__
 from cora_jax.config.plan import Member, in_one_spelling
 from cora_jax.config.request import SOURCES, is_object_name
 from cora_jax.store import migrations
-from cora_jax.store.evaluations import evaluation_point
-from cora_jax.store.files import FORMAT_VERSION, CutShortError, Json, is_cut_short, read_json
+from cora_jax.store.evaluations import WAYS, better_way, final_point
+from cora_jax.store.files import FORMAT_VERSION, CutShortError, Json, is_cut_short
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.history import History
-from cora_jax.store.metrics_csv import SCORES, csv_text, read_columns, read_frame
+from cora_jax.store.metrics_csv import SCORES, Columns, csv_text, read_columns, read_frame
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "jaxmarl", "brax", "numpy")
 _SHOWN_DIGITS = 8
@@ -41,13 +41,23 @@ class StoredMember(NamedTuple):
     `env_object`, `algo_object` and `network_object` tell apart Python objects of one name.
     """
     optimum: float | None
-    final: dict[str, float]
-    """The final evaluation's scores; none if the member went NaN."""
-    columns: dict[str, np.ndarray]
-    evaluations: dict[str, np.ndarray]
-    """The columns of evaluations.csv, if the run has it."""
+    acting: str
+    """The way of acting that the run is scored by."""
+    finals: dict[str, dict[str, float]]
+    """The final scores of each way, and of "random" play; none if the member went NaN."""
+    columns: Columns
+    evaluations_by: dict[str, Columns]
+    """Each way's columns of evaluations.csv. They are empty if the run has no such file."""
     times: np.ndarray
     """[2, point]: steps, and this member's share of the seconds of training until then."""
+
+    @property
+    def final(self) -> dict[str, float]:
+        return self.finals[self.acting]
+
+    @property
+    def evaluations(self) -> Columns:
+        return self.evaluations_by[self.acting]
 
 
 def member_scores(
@@ -111,16 +121,23 @@ def warn_of_unscored(members: list[Member], scores: list[MemberScore]) -> None:
             warn(f"{member.name} gave no finite score in evaluation, and is left out of the means.")
 
 
-def summarize(history: History, scores: list[MemberScore], facts: Json) -> Json:
+def acting_of(history: History, summary: Json | None) -> str:
+    """The way of acting that a run is scored by. Until it has finished, it is the leading one."""
+    if summary:
+        return summary["acting"]
+    latest = history.latest_evaluation()
+    return better_way(latest) if latest else next(iter(history.evaluations))
+
+
+def summarize(
+    history: History, acting: str, by_acting: Mapping[str, list[MemberScore]], facts: Json
+) -> Json:
     """The content of summary.json. The `facts` about the hardware are added as they are."""
     plan, env_steps, timing = history.plan, history.env_steps, history.timing
-    if plan.eval_every:
-        best = history.evaluations.best_steps(evaluation_point(env_steps, scores))
-        facts = facts | {"best_env_steps": best.tolist()}
     versions: Json = {"python": platform.python_version(), "cora-jax": __version__}
     versions |= dict.fromkeys(_PACKAGES)
     versions |= {name: d.version for name in _PACKAGES for d in metadata.distributions(name=name)}
-    return {
+    summary = {
         "format_version": FORMAT_VERSION,
         "env": plan.env,
         "algo": plan.algo,
@@ -130,17 +147,22 @@ def summarize(history: History, scores: list[MemberScore], facts: Json) -> Json:
         "steps_per_second": env_steps * len(plan.members) / timing.train_seconds,
         **facts,
         "versions": versions,
-        "seeds": scores,
+        "acting": acting,
+        "seeds": by_acting[acting],
+        "by_acting": by_acting,
         "config": plan.flat(),
     }
+    if plan.eval_every:
+        best = history.evaluations[acting].best_steps(final_point(summary))
+        summary["best_env_steps"] = best.tolist()
+    return summary
 
 
 def final_tables(folder: RunFolder, history: History, summary: Json) -> dict[Path, str]:
     """The text of the CSV files that are complete only when the run has finished."""
     tables = {folder.times: history.timing.csv_text()} if history.timing.reached else {}
     if history.plan.eval_every:
-        final = evaluation_point(summary["env_steps"], summary["seeds"])
-        tables[folder.evaluations] = csv_text(history.plan, history.evaluations.ending_with(final))
+        tables[folder.evaluations] = csv_text(history.plan, history.evaluated(summary))
     return tables
 
 
@@ -161,7 +183,7 @@ def is_plot_cut_short(folder: RunFolder) -> bool:
 
 def read_members(folder: RunFolder, summary: Json | None = None) -> list[StoredMember]:
     """A finished run's members, from its own summary or from one that is about to be written."""
-    summary, members = summary or read_json(folder.summary), []
+    summary, members = summary or folder.read_summary(), []
     try:
         config = in_one_spelling(migrations.upgraded_stored_config(summary["config"]))
         config |= _object_marks(folder, config)
@@ -171,25 +193,35 @@ def read_members(folder: RunFolder, summary: Json | None = None) -> list[StoredM
         evaluated = read_columns(folder.evaluations, swept) if folder.evaluations.exists() else {}
         times = _read_times(folder.times, steps, summary["train_seconds"])
         times[1] /= len(summary["seeds"])
-        for entry in summary["seeds"]:
+        acting = summary["acting"]
+        for index, entry in enumerate(summary["seeds"]):
             seed, point = entry["seed"], tuple(entry["sweep"].values())
-            names = (*SCORES, *filter(is_metric_column, entry))
-            final = {name: entry[name] for name in names if entry[name] is not None}
-            columns = tables.get((seed, *point), {})
-            if final and not (columns and columns["env_steps"][-1] == steps):
+            finals = {way: _known(scores[index]) for way, scores in summary["by_acting"].items()}
+            columns, rows = tables.get((seed, *point), {}), evaluated.get((seed, *point), {})
+            if finals[acting] and not (columns and columns["env_steps"][-1] == steps):
                 raise UsageError(f"{folder.metrics} lacks rows of seed {seed}.")
-            if folder.evaluations.exists():
-                own_steps = evaluated.get((seed, *point), {}).get("env_steps", [0])
-                if own_steps[-1] != steps:
-                    raise CutShortError(folder.evaluations)
+            if folder.evaluations.exists() and rows.get("env_steps", [0])[-1] != steps:
+                raise CutShortError(folder.evaluations)
             own = config | config["algo_options"] | entry["sweep"]
             own |= {"steps": steps, "stopped": summary.get("stopped", False)}
             own["algo_options"] = {name: own[name] for name in config["algo_options"]}
-            curves = columns, evaluated.get((seed, *point), {}), times
-            members.append(StoredMember(seed, point, own, summary["optimum"], final, *curves))
-    except (KeyError, TypeError, AttributeError) as error:
+            by_way = {way: _of_way(rows, way) for way in WAYS if way in finals}
+            scores = acting, finals, columns, by_way
+            members.append(StoredMember(seed, point, own, summary["optimum"], *scores, times))
+    except (LookupError, TypeError, AttributeError) as error:
         raise UsageError(f"{folder.summary} is damaged: {error!r}.") from error
     return members
+
+
+def _known(score: MemberScore) -> dict[str, float]:
+    names = (*SCORES, *filter(is_metric_column, score))
+    return {name: score[name] for name in names if score[name] is not None}
+
+
+def _of_way(rows: Columns, way: str) -> Columns:
+    """A run that played one way has only the plain columns."""
+    plain = {k: x for k, x in rows.items() if k.partition("/")[0] not in WAYS}
+    return plain | {k.partition("/")[2]: x for k, x in rows.items() if k.startswith(f"{way}/")}
 
 
 def _read_times(path: Path, env_steps: int, train_seconds: float) -> np.ndarray:

@@ -69,15 +69,23 @@ class Sweep(Run):
 
         steps = sorted({run.summary["env_steps"] for run in self.runs})
         length = f"{steps[0]:,}" if len(steps) == 1 else f"{steps[0]:,} to {steps[-1]:,}"
-        points = [point_text(each["point"]) for each in self.summary["runs"]]
-        scores = self.summary["seeds"]
-        if len(set(points)) < len(points):  # Objects of one name differ only in their folders.
-            scores = [
-                score | {"sweep": {"folder": run.folder.name} | score["sweep"]}
-                for run in self.runs
-                for score in run.summary["seeds"]
-            ]
-        return score_table(f"After {length} steps, greedy", scores)
+        points = {point_text(each["point"]) for each in self.summary["runs"]}
+        summaries = [run.summary for run in self.runs]
+        chosen, scores = {each["acting"] for each in summaries}, []
+        for run, entry in zip(self.runs, self.summary["runs"], strict=True):
+            # Objects of one name differ only in their folders.
+            label = (
+                entry["point"] if len(points) == len(summaries) else {"run folder": run.folder.name}
+            )
+            if len(chosen) > 1:
+                label = label | {"acting": run.summary["acting"]}
+            scores += [score | {"sweep": label | score["sweep"]} for score in run.summary["seeds"]]
+        beside = {
+            way: [score for each in summaries for score in each["by_acting"][way]]
+            for way in summaries[0]["by_acting"]
+            if {way} != chosen and all(way in each["by_acting"] for each in summaries)
+        }
+        return score_table(f"After {length} steps, {' or '.join(sorted(chosen))}", scores, beside)
 
     def _joined(self, tables: list[Columns]) -> Columns:
         counts = [len(table["seed"]) for table in tables]

@@ -126,7 +126,8 @@ def test_a_nan_seed_is_named_and_the_others_go_on(short, unbroken, capsys):
     resume(short, steps=TINY["steps"], quiet=True)
     assert f"seed 0 went NaN by {15 * UPDATE} steps" in capsys.readouterr().err
     assert (scores(short)[0]["episode_return"], scores(short)[0]["diverged_at"]) == (None, 480)
-    assert scores(short)[1:] == scores(unbroken)[1:]
+    for way in ("greedy", "sampled"):  # Without that seed, the run may choose the other.
+        assert scores(short, way)[1:] == scores(unbroken, way)[1:]
     for ours, theirs in zip(rows(short), rows(unbroken), strict=True):
         lost = ours["seed"] == "0" and int(ours["env_steps"]) >= 15 * UPDATE
         assert ours["episode_return"] == "" if lost else ours == theirs

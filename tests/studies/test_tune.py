@@ -46,7 +46,8 @@ def last_trials_as_a_run(study, tmp_path_factory):
 
 
 def test_a_trial_scores_what_an_ordinary_run_does_on_the_tuning_seed(study, last_trials_as_a_run):
-    expected = [each["episode_return"] for each in last_trials_as_a_run.summary["seeds"]]
+    by_acting, ways = last_trials_as_a_run.summary["by_acting"], study.trials["acting"][2:]
+    expected = [by_acting[way][i]["episode_return"] for i, way in enumerate(ways)]
     assert len(set(expected)) > 1
     np.testing.assert_allclose(study.trials["score"][2:], expected, rtol=1e-6)
     assert list(study.trials["trial"]) == [0, 1, 2, 3, 4] and study.trials["actor_lr"][0] == 0.015
@@ -72,7 +73,7 @@ def test_the_winner_is_an_ordinary_run_on_fresh_seeds_that_its_config_repeats(st
     config = str(run.folder / "config.yaml")
     assert run_command(["train", "--config", config, "--out", str(tmp_path)]) == 0
     assert_identical(tmp_path, run.folder)
-    assert "highest final greedy episode_return on seed 100" in " ".join(repr(study).split())
+    assert "highest final episode_return on seed 100" in " ".join(repr(study).split())
 
 
 def test_an_interrupted_study_repeats_no_update_and_ends_alike(study, tmp_path):
@@ -112,6 +113,8 @@ def test_a_study_is_never_overwritten_or_mixed_with_another(study):
     [
         ("study.json", '"batch": 3', '"batch": "three"', "damaged: methods.0.batch"),
         ("study.json", '"name": "mappo"', '"name": "../x"', "names no folder of its own"),
+        ("study.json", '"first": {', '"first": {"env": "a:b", ', "differ in 'env'"),
+        ("tuning/mappo/trials.json", '"values": {', '"values": {"algo": "a:b", ', "in 'algo'"),
         ("tuning/mappo/trials.json", '"number"', '"n"', "damaged: trials.0.number"),
     ],
 )

@@ -28,7 +28,8 @@ from cora_jax.studies.tuning.space import static_names
 
 def run_trials(search: Search, tuning: Tuning, study: RunFolder, quiet: bool) -> list[Trial]:
     """Go on from the trials in the study's folder until the budget is spent."""
-    trials, display = read_trials(study, search.name), Display(quiet or not hosts.is_leader())
+    trials = read_trials(study, search.name, search.space)
+    display = Display(quiet or not hosts.is_leader())
     hosts.gather(0)  # All hosts have read before the leader writes. They propose alike.
     opened: dict[str, tuple[Job, Checked]] = {}  # A job for each shape, which compiles once.
 
@@ -91,7 +92,7 @@ class _BatchPlan(Plan):
 
 
 def _record(
-    batch: list[Trial], history: History, scores: list[MemberScore], tuning: Tuning
+    batch: list[Trial], history: History, scores: list[MemberScore], ways: list[str], tuning: Tuning
 ) -> None:
     assert tuning.metric is not None
     measured, returns = (
@@ -101,6 +102,8 @@ def _record(
     for trial, by_seed, own_returns in zip(batch, measured, returns, strict=True):
         trial.by_seed = [_finite(x) for x in by_seed]
         trial.episode_return = _finite(own_returns.mean())
+    for trial, way in zip(batch, ways[:: tuning.tuning_seeds], strict=True):
+        trial.acting = way
 
 
 def _measured(

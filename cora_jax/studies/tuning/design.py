@@ -52,7 +52,7 @@ class Search(NamedTuple):
     @classmethod
     def restored(cls, stored: MethodRecord, changes: Mapping[str, Any]) -> Self:
         """`changes` has the env, algo and network to build, and what else is to differ."""
-        config = Config.from_flat({**stored.config, **changes})
+        config = Config.from_flat({**stored.config, **changes, "out": None})
         space = stored.space and spaces.read_space(stored.space, declared_options(config.algo))
         return cls(stored.name, config, space, stored.first, stored.trials, stored.batch)
 

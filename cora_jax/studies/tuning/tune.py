@@ -16,7 +16,7 @@ from cora_jax.policies.sources import stored_source
 from cora_jax.run.claim import Claim, identities_of
 from cora_jax.run.job import Job
 from cora_jax.run.progress import Display
-from cora_jax.store.files import validated
+from cora_jax.store.files import Json, validated
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.metrics_csv import Columns, joined
 from cora_jax.store.studies import StudyRecord, best, read_study, rows, write_study
@@ -66,9 +66,10 @@ class Study(Sweep):
                 [
                     each["folder"],
                     f"{len(each['trials'])}{f' ({failed} NaN)' if failed else ''}",
-                    f"{winner['score']:.4g}",
+                    f"{winner['score']:.4g}"
+                    + (f", {winner['acting']}" if tuning.score == "final" else ""),
                     interval_text(score_interval(fresh, metric))
-                    + (f" (+{lost} NaN)" if lost else ""),
+                    + f"{f' (+{lost} NaN)' if lost else ''}, {each['summary']['acting']}",
                     f"trial {winner['trial']}: {point_text(winner['values'])}",
                 ]
             )
@@ -103,7 +104,7 @@ def tune(
         algos: the methods, which each get the same budget; by default `config.algo`.
         space: for each name, a list of choices or a mapping of `low`, `high` and `log`; or a file
             of those. It replaces the default space.
-        score: the final greedy evaluation, or the mean of the training curve, of `metric`.
+        score: the final evaluation, or the mean of the training curve, of `metric`.
         better: which way the metric is better.
         tuning_seeds: how many seeds each trial trains, from `tuning_seed` on.
         batch: how many trials train side by side.
@@ -220,7 +221,8 @@ def _carry_out(folder: RunFolder, tuning: Tuning, searches: list[Search], quiet:
         job = Job(config, quiet)
         job.claim(config.out, resume=True)
         runs.append(job.run())
-        won = {"trial": winner.number, "score": winner.score, "values": winner.values}
+        won: Json = {"trial": winner.number, "score": winner.score}
+        won |= {"acting": winner.acting, "values": winner.values}
         entry = {"folder": search.name, "point": {"algo": algo_name(config.algo)}, "winner": won}
         entries.append(entry | {"trials": rows(trials, tuning.minimize)})
     if failed:
@@ -233,7 +235,7 @@ def _carry_out(folder: RunFolder, tuning: Tuning, searches: list[Search], quiet:
 
 def _rule_text(tuning: Tuning) -> str:
     """The score that picks a winner, in a sentence."""
-    measure = "final greedy" if tuning.score == "final" else "mean training"
+    measure = "final" if tuning.score == "final" else "mean training"
     ties = "" if tuning.metric == "episode_return" else ", and then the highest return"
     return (
         f"The winner has the {'lowest' if tuning.minimize else 'highest'} {measure} "
