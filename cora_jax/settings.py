@@ -107,6 +107,8 @@ class Settings:
     """The activation of those layers."""
     cnn: bool = saved(True, Group.NETWORKS)
     """Let images and grids keep their shape, and read them by a CNN; otherwise flatten them."""
+    tables: bool = saved(True, Group.NETWORKS)
+    """Give each entry of a table its own scale, and read it as a vector, not as an image."""
 
     normalize_obs: bool = saved(True, Group.NORMALISATION)
     """Standardise observations and states by their running statistics."""
@@ -140,6 +142,8 @@ class Settings:
     """Where each agent has a reward, let cora split a small game for each, not one for the team."""
     neighbours: int = static(6, Group.CREDIT, 1, 64)
     """The other agents in a small game, on a task that does not name them."""
+    candidates: int = static(64, Group.CREDIT, 0, 1_024)
+    """Beyond 1,024 agents, the others that each weighs as learnt neighbours; 0 for all."""
     actor_features: bool = static(False, Group.CREDIT)
     """Let the centred critic read the actors' last hidden layer, in place of a second network."""
     prosociality: float = traced(0.0, Group.CREDIT, 0, 1)

@@ -19,7 +19,7 @@ from jax import Array
 
 from cora_jax.core.problem import Problem, fold, inner, total
 
-_TILE = 128
+TILE = 128
 """How many samples a CPU solves together."""
 _STEPS_PER_AGENT = 20
 """The solver gives up after this many iterations for each of the n + 1 variables."""
@@ -101,13 +101,13 @@ def solve(problem: Problem, guess: Array | None = None) -> tuple[Array, Array]:
     chex.assert_shape(problem.excess, (len(problem.members), len(problem.reg)))
     chex.assert_shape(problem.alive, (problem.members.shape[1], len(problem.reg)))
     size = len(problem.reg)
-    if jax.default_backend() != "cpu" or size <= _TILE:
+    if jax.default_backend() != "cpu" or size <= TILE:
         return _solve_tile(problem, guess)
-    tiles = -(-size // _TILE)
+    tiles = -(-size // TILE)
 
     def tiled(x: Array) -> Array:
-        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, tiles * _TILE - size)])
-        return jnp.moveaxis(x.reshape(*x.shape[:-1], tiles, _TILE), -2, 0)
+        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, tiles * TILE - size)])
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], tiles, TILE), -2, 0)
 
     y, converged = jax.lax.map(
         lambda tile: _solve_tile(Problem(problem.members, *tile[0]), tile[1]),

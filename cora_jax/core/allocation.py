@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cora_jax.core.coalitions import Game, anchors, checked_game
-from cora_jax.core.problem import Problem, product
+from cora_jax.core.problem import Problem, agent_sums, row_sums
 
 Solver = Literal["auto", "osqp", "active_set"]
 
@@ -65,6 +65,12 @@ def allocate(
     return _allocate(game, reg, chosen)
 
 
+def allocate_on_anchors(worth: Array, grand: Array, reg: ArrayLike, alive: Array) -> Allocation:
+    """`allocate` on `anchors(n)` for n > 2, without listing them: its memory is linear in n."""
+    game = Game(worth, grand, jnp.zeros((0, alive.shape[-1]), bool), alive)
+    return _allocate(*jax.lax.stop_gradient((game, jnp.asarray(reg, worth.dtype))), "closed_form")
+
+
 def choose_solver(
     solver: Solver, num_agents: int, platform: str | None = None, anchors_only: bool = False
 ) -> Literal["osqp", "active_set", "closed_form"]:
@@ -95,16 +101,18 @@ def _are_anchors(coalitions: ArrayLike) -> bool:
 @partial(jax.jit, static_argnames="solver")
 def _allocate(game: Game, reg: Array, solver: str) -> Allocation:
     """Solves checked games. Inside, the batch is flattened and moved to the last axis."""
-    shape, (m, n), dtype = game.grand.shape, game.coalitions.shape, game.worth.dtype
+    shape, dtype = game.grand.shape, game.worth.dtype
+    m, n = game.worth.shape[-1], game.alive.shape[-1]
     size = math.prod(shape)
     if size == 0:
         return Allocation(game.alive.astype(dtype), game.grand, game.grand.astype(bool))
     # An empty coalition stands for ε ≥ 0.
-    members = jnp.pad(game.coalitions, ((0, 1), (0, 0))).astype(dtype)
+    is_listed = len(game.coalitions) == m
+    members = jnp.pad(game.coalitions, ((0, int(is_listed)), (0, 0))).astype(dtype)
     worth = jnp.pad(game.worth.reshape(size, m).T, ((0, 1), (0, 0)))
     alive, grand = game.alive.reshape(size, n).T.astype(dtype), game.grand.reshape(size)
 
-    living, sizes = alive.sum(0), product(members, alive)
+    living, sizes = alive.sum(0), row_sums(members, alive)
     equal = jnp.where(living > 0, grand / living, 0)
     counts = (sizes > 0) & (sizes < living)
     excess = jnp.where(counts, worth - sizes * equal, 0)
@@ -149,13 +157,13 @@ def _additive_fit(problem: Problem, rows: Array) -> Array:
     """
     excess = jnp.where(rows, problem.excess, 0)
     scale = _positive(jnp.abs(excess).max(0))
-    excess, sizes = excess / scale, rows * product(problem.members, problem.alive)
+    excess, sizes = excess / scale, rows * row_sums(problem.members, problem.alive)
     # What mere size explains would favour the agents that a sampled set happens to leave out.
     # With fewer rows than agents, the two cannot be told apart.
     sizes *= (sizes > 0).sum(0) >= problem.alive.sum(0)
     excess -= sizes * (sizes * excess).sum(0) / _positive((sizes**2).sum(0))
-    direction = problem.centred(product(problem.members.T, excess))
-    curvature = (rows * product(problem.members, direction) ** 2).sum(0)
+    direction = problem.centred(agent_sums(problem.members, excess))
+    curvature = (rows * row_sums(problem.members, direction) ** 2).sum(0)
     step = jnp.where(curvature > 1e-8, (direction**2).sum(0) / curvature, 0)
     return scale * step * direction
 

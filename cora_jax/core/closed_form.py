@@ -14,6 +14,8 @@ from jax import Array
 
 from cora_jax.core.problem import Problem, product, total
 
+_MOST_KNOTS, _HALVINGS = 64, 64
+
 
 class _Search(NamedTuple):
     """A bisection for ε. Arrays are [..., sample]."""
@@ -67,17 +69,26 @@ def solve(problem: Problem) -> tuple[Array, Array]:
 def _level(lower: Array, upper: Array) -> Array:
     """τ [sample] with Σ_i clip(τ, lower_i, upper_i) = 0, for bounds [agent, sample].
 
-    The sum is linear between the bounds, so τ lies on a line between two of them.
+    The sum is linear between the bounds, so τ lies on a line between two of them. Trying them
+    all takes n² steps, so in a large team a bisection finds that line.
     """
     knots = jnp.concatenate([lower, upper])
 
     def sum_at(level: Array) -> Array:
         return product(jnp.ones((1, len(lower)), lower.dtype), jnp.clip(level, lower, upper))[0]
 
-    # A loop of matrix products, since XLA fuses the same sums into something far slower.
-    sums = jax.lax.map(sum_at, knots)
-    left = jnp.maximum(jnp.where(sums <= 0, knots, -jnp.inf).max(0), lower.min(0))
-    right = jnp.minimum(jnp.where(sums >= 0, knots, jnp.inf).min(0), upper.max(0))
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        is_short = sum_at(middle) < 0
+        return jnp.where(is_short, middle, bracket[0]), jnp.where(is_short, bracket[1], middle)
+
+    if len(knots) > _MOST_KNOTS:
+        left, right = jax.lax.fori_loop(0, _HALVINGS, halve, (lower.min(0), upper.max(0)))
+    else:
+        # A loop of matrix products, since XLA fuses the same sums into something far slower.
+        sums = jax.lax.map(sum_at, knots)
+        left = jnp.maximum(jnp.where(sums <= 0, knots, -jnp.inf).max(0), lower.min(0))
+        right = jnp.minimum(jnp.where(sums >= 0, knots, jnp.inf).min(0), upper.max(0))
     at_left, at_right = sum_at(left), sum_at(right)
     rise = at_right - at_left
     return left + jnp.where(rise > 0, jnp.clip(-at_left / rise, 0, 1), 0) * (right - left)

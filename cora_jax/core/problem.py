@@ -28,7 +28,7 @@ class Problem(NamedTuple):
     """
 
     members: Array
-    """0/1 [row, agent]: a coalition in each row."""
+    """0/1 [row, agent]: a coalition in each row. With no rows, it stands for the `anchors`."""
     excess: Array
     """[row, sample]: each coalition's advantage less what the equal split gives it."""
     alive: Array
@@ -43,7 +43,22 @@ class Problem(NamedTuple):
 
     def shortfalls(self, y: Array) -> Array:
         """Returns excess - members · y, as [row, sample], for `y` [agent, sample]."""
-        return self.excess - product(self.members, y)
+        return self.excess - row_sums(self.members, y)
+
+
+def row_sums(members: Array, y: Array) -> Array:
+    """members · y, as [row, sample], for `Problem.members` and `y` [agent, sample]."""
+    if len(members):
+        return product(members, y)
+    return jnp.concatenate([y, y.sum(0) - y, jnp.zeros_like(y[:1])])
+
+
+def agent_sums(members: Array, x: Array) -> Array:
+    """membersᵀ · x, as [agent, sample], for `x` [row, sample]."""
+    if len(members):
+        return product(members.T, x)
+    alone, without = jnp.split(x[:-1], 2)
+    return alone + without.sum(0) - without
 
 
 def product(a: Array, b: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cora_envs.protocol import EnvSpec
-from cora_jax.credit.neighbours import Neighbourhood, to_neighbours
+from cora_jax.credit.neighbours import Covariances, Neighbourhood, to_neighbours
 from cora_jax.credit.rule import CreditRule, Experience, local_estimates, standardized
 from cora_jax.learning import Metrics, Scalar
 from cora_jax.learning.distributions import deviation_size
@@ -45,8 +45,8 @@ def neighbours_advantage(spec: EnvSpec, settings: Settings) -> CreditRule:
     neighbourhood = Neighbourhood(spec, settings)
 
     def assign(
-        key: Array, state: Array, experience: Experience, hyper: Hyper
-    ) -> tuple[Array, Array, Metrics]:
+        key: Array, state: Covariances, experience: Experience, hyper: Hyper
+    ) -> tuple[Covariances, Array, Metrics]:
         local = local_estimates(experience)
         graph = neighbourhood.graph(state, experience.neighbours, experience.ended.shape)
         in_slots = local.advantages[..., None].repeat(neighbourhood.slots, -1)

@@ -83,7 +83,7 @@ class Centred:
         trust = calibration.trust(*sums)
 
         alive = experience.alive
-        game = CriticGame(lambda sets: trust * terms.worth(sets), trust * predicted, alive)
+        game = _game(terms, trust, alive)
         shares, metrics = self.split.shares(split_key, game, hyper)
         explained = discounted_sums(game.total, experience.ended, hyper.gamma * hyper.gae_lambda)
         remainder = optimistic(experience.advantages, hyper.optimism) - unit * explained
@@ -103,9 +103,7 @@ class Centred:
         given, _, unit = self._batch(experience, hyper)
         terms = self._terms(state.critic.params, given)
         trust = calibration.trust(state.covariance, state.variance)
-        game = CriticGame(
-            lambda sets: trust * terms.worth(sets), trust * terms.total(), experience.alive
-        )
+        game = _game(terms, trust, experience.alive)
         return splits.account_of(key, game, self.split, self.settings, hyper, unit)
 
     def _batch(self, experience: Experience, hyper: Hyper) -> tuple[_Given, Array, Array]:
@@ -127,6 +125,11 @@ class Centred:
 
     def _predict(self, params: Params, given: _Given) -> Array:
         return self._terms(params, given).total()
+
+
+def _game(terms: Contributions, trust: Array, alive: Array) -> CriticGame:
+    total, anchored = trust * terms.total(), trust * terms.of_anchors()
+    return CriticGame(lambda sets: trust * terms.worth(sets), total, alive, anchored)
 
 
 def centred_rule(concept: Concept, spec: EnvSpec, settings: Settings) -> CreditRule:

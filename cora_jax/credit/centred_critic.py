@@ -42,6 +42,12 @@ class Contributions(NamedTuple):
         alone, helping, hindering = sums
         return alone + (helping**2 - hindering**2) / 2
 
+    def of_anchors(self) -> Array:
+        """v of the singletons and then of their complements, as [..., 2 · agent]."""
+        helping, hindering = (x * (x.sum(-1, keepdims=True) - x) for x in self[1:])
+        without = self.total()[..., None] - self.own - helping + hindering
+        return jnp.concatenate([self.own, without], -1)
+
     def total(self) -> Array:
         """v(N)."""
         return self.worth(np.ones((1, self.own.shape[-1])))[..., 0]

@@ -20,7 +20,13 @@ from jax import Array
 from cora_envs.protocol import EnvSpec
 from cora_jax.credit import calibration, splits
 from cora_jax.credit.centred_critic import PARTS, LocalCritic, LocalTerms
-from cora_jax.credit.neighbours import Graph, Neighbourhood, from_neighbours, to_neighbours
+from cora_jax.credit.neighbours import (
+    Covariances,
+    Graph,
+    Neighbourhood,
+    from_neighbours,
+    to_neighbours,
+)
 from cora_jax.credit.rule import (
     TRAINING_SETTINGS,
     Account,
@@ -50,7 +56,7 @@ class LocalState(NamedTuple):
     covariance: Array
     """[PARTS]: with `variance`, the sums that `calibration` keeps for each part of the critic."""
     variance: Array
-    neighbourhood: Array
+    neighbourhood: Covariances
 
 
 class _Batch(NamedTuple):

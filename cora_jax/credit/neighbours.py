@@ -5,7 +5,7 @@ everybody. Otherwise they are learnt from experience.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import chex
 import jax
@@ -20,6 +20,9 @@ from cora_jax.settings import Settings
 
 _DECAY = 0.99
 """Of the learnt covariances, for each update."""
+MOST_IN_TABLE = 1_024
+"""A larger team keeps the covariances of each agent's `candidates` only."""
+_AGENTS_AT_ONCE = 64
 
 
 class Graph(NamedTuple):
@@ -30,9 +33,21 @@ class Graph(NamedTuple):
     feature of the neighbour's action goes with the agent's TD error."""
 
 
-class Neighbourhood:
-    """Its state is the covariances [agent, other agent, feature], and is empty unless learnt."""
+class Candidates(NamedTuple):
+    """The others that are likeliest to affect each agent, best first, as [agent, candidate]."""
 
+    agents: Array
+    covariances: Array
+    """[..., feature], summed over the updates since that agent became a candidate."""
+    noise: Array
+    """The variance that chance alone would give that sum, where one update's is 1."""
+
+
+Covariances: TypeAlias = Array | Candidates
+"""A table [agent, other agent, feature], or its best entries. Empty unless they are learnt."""
+
+
+class Neighbourhood:
     def __init__(self, spec: EnvSpec, settings: Settings) -> None:
         self.agents = spec.num_agents
         self.slots = spec.neighbours or min(settings.neighbours, self.agents - 1)
@@ -40,13 +55,20 @@ class Neighbourhood:
         self.is_partial = not spec.neighbours and self.slots < self.agents - 1
         """Whether agents outside a neighbourhood may matter, for all that the task says."""
         self.is_learnt = self.is_partial and _placed_teammates(spec) is None
+        is_huge = self.is_learnt and self.agents > MOST_IN_TABLE
+        self.candidates = is_huge and settings.candidates and max(settings.candidates, self.slots)
         self.reads = frozenset(() if spec.neighbours else ("neighbours",))
+        if is_huge:
+            self.reads |= {"candidates"}
 
-    def init(self, features: int) -> Array:
-        n = self.agents if self.is_learnt else 0
+    def init(self, features: int) -> Covariances:
+        n, k = self.agents if self.is_learnt else 0, self.candidates
+        if k:
+            others = (jnp.arange(n)[:, None] + jnp.arange(1, k + 1)) % n
+            return Candidates(others, jnp.zeros((n, k, features)), jnp.ones((n, k)))
         return jnp.zeros((n, n, features), jnp.float32)
 
-    def graph(self, covariances: Array, known: Array | None, shape: tuple[int, ...]) -> Graph:
+    def graph(self, covariances: Covariances, known: Array | None, shape: tuple[int, ...]) -> Graph:
         """The graph for steps of this `shape` [time, env], given `Experience.neighbours`."""
         n = self.agents
         if known is not None:
@@ -55,13 +77,17 @@ class Neighbourhood:
         if not self.is_learnt:
             others = (np.arange(n)[:, None] + np.arange(1, n)) % n
             return Graph(jnp.broadcast_to(others.astype(np.int32), (*shape, n, n - 1)))
-        strength = jnp.where(np.eye(n, dtype=bool), -1, (covariances**2).sum(-1))
-        neighbours = jax.lax.top_k(strength, self.slots)[1]
-        weights = jnp.take_along_axis(covariances, neighbours[..., None], 1)
+        if isinstance(covariances, Candidates):
+            neighbours, weights, noise = (x[:, : self.slots] for x in covariances)
+            weights /= jnp.sqrt(noise)[..., None]
+        else:
+            strength = jnp.where(np.eye(n, dtype=bool), -1, (covariances**2).sum(-1))
+            neighbours = jax.lax.top_k(strength, self.slots)[1]
+            weights = jnp.take_along_axis(covariances, neighbours[..., None], 1)
         weights = safe_divide(weights, jnp.abs(weights).max((1, 2), keepdims=True, initial=0))
         return Graph(*(jnp.broadcast_to(x, (*shape, *x.shape)) for x in (neighbours, weights)))
 
-    def update(self, covariances: Array, errors: Array, deviations: Array) -> Array:
+    def update(self, covariances: Covariances, errors: Array, deviations: Array) -> Covariances:
         """C_ji ← decay · C_ji + Σ δ_j φ(a_i), over `errors` δ [time, env, agent].
 
         `deviations` φ [time, env, agent, feature] are noise that each policy drew independently,
@@ -69,7 +95,21 @@ class Neighbourhood:
         """
         if not self.is_learnt:
             return covariances
-        return _DECAY * covariances + jnp.einsum("tej,teif->jif", errors, deviations)
+        if not isinstance(covariances, Candidates):
+            return _DECAY * covariances + jnp.einsum("tej,teif->jif", errors, deviations)
+
+        def choose_anew(row: tuple[Array, Array, Candidates]) -> Candidates:
+            """One agent's. All others compete, in units of their noise, so a newcomer can win."""
+            agent, errors, held = row
+            sums = jnp.einsum("te,teif->if", errors, deviations)
+            sums = sums.at[held.agents].add(_DECAY * held.covariances)
+            noise = jnp.ones(self.agents).at[held.agents].add(_DECAY**2 * held.noise)
+            strength = ((sums**2).sum(-1) / noise).at[agent].set(-1)
+            best = jax.lax.top_k(strength, self.candidates)[1]
+            return Candidates(best, sums[best], noise[best])
+
+        rows = jnp.arange(self.agents), jnp.moveaxis(errors, -1, 0), covariances
+        return jax.lax.map(choose_anew, rows, batch_size=_AGENTS_AT_ONCE)
 
 
 def nearest_teammates(spec: EnvSpec, settings: Settings, obs: Array) -> Array | None:
@@ -122,7 +162,7 @@ def _flat_indices(neighbours: Array) -> Array:
     """Indices into all agents of all steps, laid end to end. Empty slots get any valid one."""
     *batch, n, _ = neighbours.shape
     firsts = n * jnp.arange(np.prod(batch, dtype=int), dtype=jnp.int32).reshape(*batch, 1, 1)
-    return firsts + jnp.clip(neighbours, 0, n - 1)
+    return firsts + jnp.clip(neighbours, 0, n - 1)  # `ppo.faults` stops a run that has others.
 
 
 def _placed_teammates(spec: EnvSpec) -> Group | None:

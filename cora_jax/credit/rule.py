@@ -64,7 +64,7 @@ class Experience(NamedTuple):
     next_return_moments: Moments
     """The statistics that the critic was last trained with. With replay, `return_moments`."""
     actor_inputs: Inputs
-    """What the actors are given: `network_inputs`, but a user's network never gets entities."""
+    """What the actors are given: `network_inputs`, unless their network is a user's own."""
     action_mask: Array
     """bool [..., agent, action_size]."""
     network_inputs: Inputs

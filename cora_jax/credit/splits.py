@@ -11,11 +11,15 @@ from jax import Array
 from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec
 from cora_jax.core import Allocation, allocate, anchored_coalitions, choose_solver, value_coalitions
+from cora_jax.core.allocation import allocate_on_anchors
 from cora_jax.core.coalitions import anchors
 from cora_jax.credit.rule import Account, Coalitions, CreditRule, Experience
 from cora_jax.learning import Metrics
 from cora_jax.learning.moments import safe_divide
 from cora_jax.settings import Hyper, Settings
+
+MOST_LISTED = 256
+"""The coalitions of more players are not listed where that can be avoided: it takes n² numbers."""
 
 
 class CriticGame(NamedTuple):
@@ -27,6 +31,12 @@ class CriticGame(NamedTuple):
     """v(N)."""
     alive: Array
     """bool [..., player]."""
+    anchored: Array | None = None
+    """The advantages of the `anchors`, if the critic has them without a list of coalitions."""
+
+    def of_anchors(self) -> Array:
+        """v of the singletons and then of their complements, as [..., 2 · player]."""
+        return self.worth(anchors(self.alive.shape[-1])) if self.anchored is None else self.anchored
 
 
 class Split(NamedTuple):
@@ -43,23 +53,30 @@ Concept: TypeAlias = Callable[[int, Settings], Split]
 
 def least_core(players: int, settings: Settings) -> Split:
     """The regularised least ε-core, on the singletons, their complements, and any further draws."""
-    fixed = anchors(players)
-    size = coalition_count(players, settings, fewest=len(fixed))
-    anchors_only = size in (None, len(fixed))
+    fewest = min(2 * players, 2**players - 2)
+    size = coalition_count(players, settings, fewest)
+    anchors_only = size in (None, fewest)
+    is_listed = players <= MOST_LISTED or not anchors_only or settings.solver != "auto"
 
     def shares(key: Array, game: CriticGame, hyper: Hyper) -> tuple[Array, Metrics]:
-        coalitions = fixed if anchors_only else anchored_coalitions(key, players, size)
-        allocation = allocate(
-            game.worth(coalitions), game.total, coalitions, hyper.reg, game.alive, settings.solver
-        )
+        if is_listed:
+            sets = anchors(players) if anchors_only else anchored_coalitions(key, players, size)
+            allocation = allocate(
+                game.worth(sets), game.total, sets, hyper.reg, game.alive, settings.solver
+            )
+        else:
+            allocation = allocate_on_anchors(game.of_anchors(), game.total, hyper.reg, game.alive)
         return allocation.credits, allocation_metrics(allocation, game.total, game.alive)
 
+    solver = choose_solver(settings.solver, players, anchors_only=anchors_only)
     reads = frozenset({"coalitions", "reg", "solver"})
-    return Split(shares, reads, choose_solver(settings.solver, players, anchors_only=anchors_only))
+    return Split(shares, reads, solver if is_listed else "closed_form")
 
 
 def singletons(players: int, settings: Settings) -> Split:
     """x_i = v({i}): what each player's action is worth on its own."""
+    if players > MOST_LISTED:
+        return Split(lambda key, game, hyper: (game.of_anchors()[..., :players], {}))
     return Split(lambda key, game, hyper: (game.worth(np.eye(players)), {}))
 
 
@@ -67,6 +84,8 @@ def marginal_contributions(players: int, settings: Settings) -> Split:
     """x_i = v(N) - v(N without i): the advantage over COMA's counterfactual baseline."""
 
     def shares(key: Array, game: CriticGame, hyper: Hyper) -> tuple[Array, Metrics]:
+        if players > MOST_LISTED:
+            return game.total[..., None] - game.of_anchors()[..., players:], {}
         return game.total[..., None] - game.worth(1 - np.eye(players)), {}
 
     return Split(shares)
@@ -86,9 +105,11 @@ def by_value(value: Callable[..., Array], players: int, settings: Settings) -> S
 def account_of(
     key: Array, game: CriticGame, split: Split, settings: Settings, hyper: Hyper, unit: Array
 ) -> Account:
-    """Games [time, env] and their split, times `unit`, on the least core's coalitions."""
+    """Games [time, env] and their split, times `unit`, with any listed coalitions."""
     time, _, n = game.alive.shape
-    coalitions = anchored_coalitions(key, n, max(settings.coalitions, len(anchors(n))))
+    coalitions = jnp.zeros((0, n), bool)
+    if n <= MOST_LISTED:
+        coalitions = anchored_coalitions(key, n, max(settings.coalitions, len(anchors(n))))
     shares = split.shares(key, game, hyper)[0]
     at_each_step = jnp.broadcast_to(coalitions, (time, *coalitions.shape))
     return Account(unit * shares, unit * game.total, at_each_step, unit * game.worth(coalitions))

@@ -1,4 +1,4 @@
-"""Finding the first number from the environment that is not finite, and saying where it was."""
+"""Finding the first thing from the environment that cannot be right, and saying where it was."""
 
 from collections.abc import Iterator, Mapping
 
@@ -6,18 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cora_envs.errors import UsageError
 from cora_envs.protocol import Observation
 from cora_jax.learning import Metrics
 from cora_jax.ppo.rollout import Rollout
 
 METRICS = ("fault_time", "fault_env", "fault_source")
+_MOST_COMPARED = 16
+"""More neighbours than this are sorted to find one that comes twice."""
 
 
 def first_fault(rollout: Rollout, following: Observation) -> Metrics:
-    """The time, environment and source of the first such number in a rollout.
+    """The time, environment and source of the first number that is not finite, or wrong neighbour.
 
-    The sources are each agent's observation, then the state, then the reward; -1 stands for none.
-    `following` is the observation [env, ...] after the rollout.
+    The sources are each agent's observation, the state, the reward, and then each agent's
+    neighbours; -1 stands for none. `following` is the observation [env, ...] after the rollout.
     """
 
     def joined(first: Array, then: Array) -> Array:
@@ -29,8 +32,24 @@ def first_fault(rollout: Rollout, following: Observation) -> Metrics:
     states = joined(obs.state, following.state[None]) & joined(obs.state[:1], rollout.reached.state)
     team = jnp.stack([states, joined(rewards, jnp.zeros_like(rewards[:1]))], -1)
     finite = jnp.concatenate([agents, team], -1)
+    if rollout.neighbours is not None:
+        sound = _are_sound(rollout.neighbours) | ~obs.alive
+        finite = jnp.concatenate([finite, jnp.concatenate([sound, jnp.ones_like(sound[:1])])], -1)
     time, env, source = jnp.unravel_index(finite.argmin(), finite.shape)
     return dict(zip(METRICS, (time, env, jnp.where(finite.all(), -1, source)), strict=True))
+
+
+def _are_sound(neighbours: Array) -> Array:
+    """bool [..., agent]: whether each of its slots holds another agent, once, or else -1."""
+    n, slots = neighbours.shape[-2:]
+    wrong = (neighbours < -1) | (neighbours >= n) | (neighbours == np.arange(n)[:, None])
+    is_sorted = slots > _MOST_COMPARED
+    neighbours = jnp.sort(neighbours) if is_sorted else neighbours
+    sound = ~wrong.any(-1)
+    for gap in range(1, 2 if is_sorted else slots):
+        later = neighbours[..., gap:]
+        sound &= ((later < 0) | (later != neighbours[..., :-gap])).all(-1)
+    return sound
 
 
 def _finite_rows(x: Array) -> Array:
@@ -46,6 +65,7 @@ def described_faults(
     """Each faulty member with a description of its first fault.
 
     `metrics` are arrays [member, update], which begin after `earlier_steps` of each environment.
+    Wrong neighbours raise an error, since no later number would show the harm that they do.
     """
     times, envs, sources = (metrics[name].astype(int) for name in METRICS)
     names = [
@@ -53,10 +73,15 @@ def described_faults(
         "the critics' observation",
         "the reward",
     ]
-    for member in np.flatnonzero((sources >= 0).any(1)).tolist():
-        at = member, int((sources[member] >= 0).argmax())
+    are_neighbours = sources >= len(names)
+    faulty = are_neighbours if are_neighbours.any() else sources >= 0
+    for member in np.flatnonzero(faulty.any(1)).tolist():
+        at = member, int(faulty[member].argmax())
         step = earlier_steps + at[1] * rollout_steps + times[at] + 1
-        yield (
-            member,
-            f"{names[sources[at]]} was not finite at step {step:,} of environment {envs[at]}",
-        )
+        place = f"at step {step:,} of environment {envs[at]}"
+        if are_neighbours[at]:
+            raise UsageError(
+                f"The neighbours of {agents[sources[at] - len(names)]} were wrong {place}. A slot "
+                "must hold another agent's index, counted from 0, and none twice; or -1 if empty."
+            )
+        yield member, f"{names[sources[at]]} was not finite {place}"

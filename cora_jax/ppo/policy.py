@@ -76,7 +76,9 @@ class Policy:
         """
         flat = self.encoder.read_vectors(params.obs_moments, obs)
         ours = self.encoder.read(params.input_moments, obs) if entities is None else entities
-        of_actors = ours if self.actor_encoder == self.encoder else flat
+        of_actors = ours
+        if self.actor_encoder != self.encoder:
+            of_actors = self.actor_encoder.read(params.input_moments, obs)
         return {"inputs": flat, "actor_inputs": of_actors, "network_inputs": ours}
 
     def step(

@@ -1,6 +1,6 @@
 """The one training loop. Every method differs from MAPPO only through its `Method`."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import chex
 import jax
@@ -10,13 +10,16 @@ from jax import Array
 
 from cora_envs.batch import for_seed
 from cora_envs.errors import UsageError
-from cora_envs.protocol import EnvBatch, Observation
+from cora_envs.protocol import EnvBatch, EnvSpec, Observation
 from cora_jax.config.methods import Method, declared_options, find_method, method_for
+from cora_jax.core.active_set import TILE
 from cora_jax.credit.rule import Experience, RuleState
 from cora_jax.learning import Metrics, Scalar
+from cora_jax.learning.distributions import deviation_size
 from cora_jax.learning.fit import Learner, init_optimizer, with_time_axis
 from cora_jax.learning.moments import standardize
-from cora_jax.learning.networks.torsos import Torsos
+from cora_jax.learning.networks.encoder import Encoder
+from cora_jax.learning.networks.torsos import TorsoNetwork, Torsos, check_samples_apart
 from cora_jax.ppo.actor_update import ActorBatch, update_in_turn, update_together
 from cora_jax.ppo.faults import first_fault
 from cora_jax.ppo.policy import Policy, PolicyParams
@@ -76,6 +79,13 @@ class Trainer:
         if self.rule.reads_features and self.policy.torsos.actor is not None:
             raise UsageError("actor_features needs our own actors: turn it off to use a `network`.")
 
+    def check_networks(self) -> None:
+        """Run a user's modules on a few samples, and refuse one that mixes them."""
+        networks = self.policy.network, getattr(self.critic, "network", None)
+        for torso, network in zip(self.policy.torsos, networks, strict=True):
+            if torso is not None:
+                check_samples_apart(cast(TorsoNetwork, network))
+
     def init(self, key: Array, hyper: Hyper, seed: int | Array = 0) -> TrainState:
         """The state before the first update. `seed` picks the game, if a task has one for each."""
         key, policy_key, value_key, credit_key, env_key = jax.random.split(key, 5)
@@ -114,9 +124,10 @@ class Trainer:
         batch = self.actor_batch(state, experience, credits)
         state, actor_metrics = self.improve_actors(actor_key, state, batch)
         state = state._replace(key=key, hyper=hyper, value=value, credit=credit, episodes=episodes)
-        metrics = episode_totals(rollout) | actor_metrics | value_metrics | credit_metrics
+        metrics = episode_totals(rollout) | actor_metrics | value_metrics
         metrics |= env_metric_totals(rollout, self.envs.spec)
         metrics |= first_fault(rollout, episodes.observation)
+        metrics |= {_column(name, metrics): x for name, x in credit_metrics.items()}
         # Last, so that the actors were replayed on the very inputs that they acted on.
         return self._track_inputs(state, rollout.observation), metrics
 
@@ -174,6 +185,13 @@ class Trainer:
         return state._replace(policy=policy, value=self.critic.track_inputs(state.value, obs.state))
 
 
+def _column(name: str, ours: Metrics) -> str:
+    """The column of a rule's metric, which no reader may take for one of ours, or for a formula."""
+    is_taken = name in (*ours, "seed", "env_steps", "episode_return", "win_rate", "finite")
+    is_misread = name.startswith(("sweep_", "env/", "eval/", "rule/")) or not name[:1].isalnum()
+    return f"rule/{name}" if is_taken or is_misread else name
+
+
 def unread_settings(trainer: Trainer) -> dict[str, str]:
     """The settings that make no difference to a trainer, each with the reason.
 
@@ -204,8 +222,30 @@ def unread_settings(trainer: Trainer) -> dict[str, str]:
         unread["entity_size"] = "the task declares no entities"
     if not (spec.obs_shape or spec.state_shape):
         unread["cnn"] = "the task has no images or grids"
+    if not (spec.obs_is_table or spec.state_is_table):
+        unread["tables"] = "the task has no tables"
     if all(torso is not None for torso in trainer.policy.torsos):
         unread["depth"] = "the actors and the value critic are networks of your own"
     if not (spec.obs_contacts or spec.state_contacts):
         unread["ignore_contacts"] = "the task marks no contact forces"
     return unread
+
+
+def quadratic_bytes(spec: EnvSpec, settings: Settings, method: Method) -> dict[str, int]:
+    """The least bytes of each array that can grow with the team's square, by what would help."""
+    method, n = method_for(method, spec, settings), spec.num_agents
+    rule, steps = method.rule(spec, settings), settings.num_envs * settings.rollout_steps
+    reads = rule.reads or frozenset()
+    numbers = {"let the task name fewer neighbours": steps * n * spec.neighbours}
+    if Encoder.of_observations(spec, settings).id_size:
+        batch = settings.replay_batch if method.replay else steps // settings.minibatches
+        numbers["turn off agent_ids"] = batch * n**2
+    if "candidates" in reads and not settings.candidates:
+        advice = "let the task name each agent's neighbours, or set candidates above 0"
+        numbers[advice] = n**2 * deviation_size(spec)
+    advice = "use cora with the default solver and coalitions, whose memory is linear in the team"
+    if method.replay and rule.account:
+        numbers[advice] = settings.minibatches * settings.replay_batch * n**2
+    elif "coalitions" in reads and rule.solver != "closed_form" and not method.local_value:
+        numbers[advice] = (min(steps, TILE) if rule.solver else 2) * n**2
+    return {advice: 4 * count for advice, count in numbers.items() if count}

@@ -63,11 +63,11 @@ class ValueCritic:
         spec, settings, torso = policy.spec, policy.settings, policy.torsos.critic
         self.policy, self.settings, self.method = policy, settings, method
         self.state_encoder = self.encoder = Encoder.of_states(spec, settings, torso)
-        is_small = spec.num_agents <= MOST_WITH_STATE
-        self.joins_state = is_small and not method.independent and not policy.encoder.image_shape
         if method.local_value:
             self.state_encoder = self.state_encoder.flat
             self.encoder = policy.encoder.for_torso(torso)
+        is_small = spec.num_agents <= MOST_WITH_STATE
+        self.joins_state = is_small and not method.independent and not self.encoder.image_shape
         self.agent_axis = self.encoder.agent_axis
         if method.local_value and self.joins_state:
             self.encoder = Encoder(settings, (policy.encoder.flat.size + spec.state_size,))

@@ -1,3 +1,5 @@
+from typing import get_args
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -6,6 +8,7 @@ import pytest
 from flax import nnx
 
 from cora_envs import make
+from cora_envs.batch import open_batch
 from cora_envs.errors import UsageError
 from cora_envs.identity import identity_of
 from cora_jax.config.methods import METHODS
@@ -13,9 +16,10 @@ from cora_jax.learning.networks import images
 from cora_jax.learning.networks.encoder import Encoder
 from cora_jax.learning.networks.images import Cnn, _windows
 from cora_jax.learning.networks.layers import ACTIVATIONS
-from cora_jax.learning.networks.torsos import Torsos, find_torsos
+from cora_jax.learning.networks.torsos import Torsos, check_samples_apart, find_torsos
 from cora_jax.ppo.policy import Policy
-from cora_jax.settings import CHOICES, Settings
+from cora_jax.ppo.trainer import Trainer
+from cora_jax.settings import SETTING_TYPES, Settings
 from tests.learning.pictures import Counting, Spots, Wide
 from tests.ppo.toy import start
 from tests.tiny import slow
@@ -42,7 +46,7 @@ def test_depth_and_activation_give_that_mlp(depth, activation):
 
 
 def test_every_activation_that_can_be_chosen_exists():
-    assert set(CHOICES["activation"]) == set(ACTIVATIONS)
+    assert set(get_args(SETTING_TYPES["activation"])) == set(ACTIVATIONS)
     with pytest.raises(UsageError, match="tanh"):
         Settings(activation="tahn")
 
@@ -108,6 +112,77 @@ class Normed(nn.Module):
         return nn.BatchNorm(False)(x)
 
 
+class Growing(Counting):
+    def __call__(self, carry, x):
+        return carry | {"sum": jnp.concatenate([carry["sum"], x], -1)}, x
+
+
+class OneCarryForAll(Counting):
+    @nn.nowrap
+    def initialize_carry(self, key, input_shape):
+        return jnp.zeros(input_shape[1:])
+
+    def __call__(self, carry, x):
+        return carry + x.mean(0), x + carry
+
+
+class Forgetful(Counting):
+    def __call__(self, carry, x):
+        return x
+
+
+class Gated(nn.Module):
+    """It mixes its batch only once it has learnt."""
+
+    @nn.compact
+    def __call__(self, x):
+        return x + self.param("gate", nn.initializers.zeros, ()) * x.mean(0)
+
+
+class Gossiping(Counting):
+    """Only its carry mixes the batch, so the first step shows nothing."""
+
+    def __call__(self, carry, x):
+        return carry | {"sum": jnp.roll(x, 1, 0)}, carry["sum"]
+
+
+@pytest.mark.parametrize(
+    "torso",
+    [
+        Gated(),
+        Gossiping(),
+        nn.Sequential([lambda x: x + jnp.arange(len(x))[:, None]]),
+        slow(nn.MultiHeadDotProductAttention(1)),
+        slow(nn.RNN(nn.GRUCell(4))),
+    ],
+    ids=lambda torso: type(torso).__name__,
+)
+def test_a_network_that_mixes_its_batch_is_refused_by_name(torso):
+    network = Encoder(Settings(recurrent=True), (3,)).network(2, 1.0, torso)
+    with pytest.raises(UsageError, match=f"{type(torso).__name__} mixes"):
+        check_samples_apart(network)
+
+
+@pytest.mark.parametrize(
+    ("torso", "shape"),
+    [
+        (nn.LSTMCell(4), ()),
+        slow(nn.Sequential([jnp.sqrt, nn.Dense(4, dtype=jnp.bfloat16)]), ()),
+        slow(nn.Sequential([nn.MultiHeadDotProductAttention(1), nn.LayerNorm()]), (3, 4)),
+        slow(nn.Conv(2, (2, 2)), (3, 2, 2)),
+    ],
+)
+def test_a_network_may_mix_all_that_is_within_a_sample(torso, shape):
+    encoder = Encoder(Settings(recurrent=True), (12,), image_shape=shape)
+    assert check_samples_apart(encoder.network(2, 1.0, torso)) is None
+
+
+def test_the_critics_network_is_checked_too():
+    batch, settings = open_batch(make(Spots()), 2), Settings(num_envs=2)
+    with pytest.raises(UsageError, match="Gated mixes"):
+        Trainer(batch, "mappo", settings, Torsos(critic=Gated())).check_networks()
+
+
 @pytest.mark.parametrize(
     ("network", "message"),
     [
@@ -116,6 +191,7 @@ class Normed(nn.Module):
         (nn.Sequential([lambda x: (x, x)]), "one array of features"),
         (nn.Sequential([jnp.sum]), "one array of features"),
         (nn.GRUCell(4), "`recurrent` cannot be off"),
+        (nn.Sequential([jnp.squeeze]), r"turn inputs \[1, 3\]"),
         (nn.Dense, "give a built module"),
         ({"policy": Wide()}, "'actor' and 'critic'"),
         (3, "flax.linen module, not a int"),
@@ -126,6 +202,12 @@ class Normed(nn.Module):
 def test_a_network_that_cannot_work_is_refused_with_the_cause(network, message):
     with pytest.raises(UsageError, match=message):
         built(find_torsos(network).actor)
+
+
+@pytest.mark.parametrize("cell", [Growing, OneCarryForAll, Forgetful])
+def test_a_cell_that_cannot_be_stepped_is_refused_by_name(cell):
+    with pytest.raises(UsageError, match=f"{cell.__name__} cannot be stepped"):
+        built(cell(), recurrent=True)
 
 
 def test_equal_modules_have_one_identity():

@@ -5,7 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from cora_envs.errors import UsageError
+from cora_jax.credit import CreditRule, Method
 from cora_jax.ppo.actor_update import log_ratio_and_entropy
+from cora_jax.ppo.faults import described_faults, first_fault
 from cora_jax.ppo.rollout import Seen, episode_totals
 from tests.ppo.toy import Relay, start
 
@@ -141,3 +144,35 @@ def test_credits_are_standardised_over_the_living_with_one_scale(estimated):
         advantages[alive], (living - living.mean()) / living.std(), atol=1e-4
     )
     np.testing.assert_array_equal(advantages[~alive], 0)
+
+
+@pytest.mark.parametrize("slots", [2, 20])
+@pytest.mark.parametrize("wrong", [3, -2, 1, 2], ids=["beyond", "below", "itself", "twice"])
+def test_a_neighbour_that_goes_wrong_late_stops_the_run(estimated, wrong, slots):
+    rollout = estimated[2]
+    following = jax.tree.map(lambda x: x[0], rollout.observation)
+    neighbours = np.full((*rollout.observation.alive.shape, slots), -1)
+    neighbours[..., 0] = [1, 2, 0]
+    neighbours[~rollout.observation.alive] = 9  # What the dead name is never read.
+
+    def described():
+        metrics = jax.jit(first_fault)(rollout._replace(neighbours=neighbours), following)
+        by_member = {name: np.reshape(x, (1, 1)) for name, x in metrics.items()}
+        return list(described_faults(by_member, ["a", "b", "c"], 100, 16))
+
+    assert not described()
+    neighbours[11, 2, 1, -1] = wrong
+    with pytest.raises(UsageError, match=r"neighbours of b .* step 112 of environment 2"):
+        described()
+
+
+def test_a_rules_metrics_never_replace_ours():
+    names = ("episodes", "entropy", "seed", "fault_source", "env/x", "sweep_x", "=1+1")
+
+    def assign(key, state, batch, hyper):
+        return state, batch.alive * 1.0, dict.fromkeys([*names, "my-share"], jnp.zeros(7))
+
+    trainer, state = start(Relay(), Method("", lambda *_: CreditRule(lambda key: (), assign)))
+    metrics = jax.eval_shape(trainer.update, state)[1]
+    assert {k for k, x in metrics.items() if x.shape} == {"my-share", *(f"rule/{x}" for x in names)}
+    assert {"episodes", "entropy", "fault_source"} <= set(metrics)

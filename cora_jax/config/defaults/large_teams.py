@@ -160,9 +160,10 @@ ROWS: dict[int, Values] = {
 
 MOST_WITH_IDS = 32
 """One-hot ids cost the square of the team's size, so a larger team of equal agents has none."""
+MOST_UNEQUAL_WITH_IDS = 1_024
 
 
 def team_values(agents: int, equal: bool) -> Values:
     """`equal` says that all agents have observations of one size, and actions of one size."""
     row = ROWS[max(least for least in ROWS if least <= agents)]
-    return {**row, "agent_ids": agents <= MOST_WITH_IDS or not equal}
+    return {**row, "agent_ids": agents <= (MOST_WITH_IDS if equal else MOST_UNEQUAL_WITH_IDS)}

@@ -47,6 +47,8 @@ class Encoder:
     entities: EntityFeatures | None = None
     image_shape: tuple[int, ...] = ()
     """Of one image. An array may hold several, as when a state stacks the agents'."""
+    table_shape: tuple[int, ...] = ()
+    """Of a table. Each entry has its own statistics, and only a user's network gets the shape."""
 
     @classmethod
     def of_observations(cls, spec: EnvSpec, settings: Settings) -> Self:
@@ -54,7 +56,7 @@ class Encoder:
         if spec.entities and settings.entity_size:
             features = EntityFeatures(spec.entities.own, spec.entities.groups, spec.num_agents)
             return replace(vectors, entities=features)
-        return replace(vectors, image_shape=spec.obs_shape) if settings.cnn else vectors
+        return vectors._shaped(spec.obs_shape, spec.obs_is_table)
 
     @classmethod
     def of_states(cls, spec: EnvSpec, settings: Settings, torso: nn.Module | None = None) -> Self:
@@ -66,8 +68,8 @@ class Encoder:
             if spec.entities.state_groups:
                 return replace(vectors, entities=EntityFeatures((), spec.entities.state_groups, 0))
         is_stack = spec.state_shape == (spec.num_agents, *spec.obs_shape)
-        image_shape = spec.obs_shape if is_stack else spec.state_shape
-        return replace(vectors, image_shape=image_shape) if settings.cnn else vectors
+        shape = spec.obs_shape if is_stack else spec.state_shape
+        return vectors._shaped(shape, spec.state_is_table).for_torso(torso)
 
     @property
     def flat(self) -> Self:
@@ -76,7 +78,9 @@ class Encoder:
 
     def for_torso(self, torso: nn.Module | None) -> Self:
         """The encoder of a network around this torso, if any. Only our own read entities."""
-        return self if torso is None else replace(self, entities=None)
+        if torso is None:
+            return self
+        return replace(self, entities=None, image_shape=self.image_shape or self.table_shape)
 
     @property
     def agent_axis(self) -> tuple[int, ...]:
@@ -103,7 +107,7 @@ class Encoder:
         if self.entities and settings.normalize_obs:
             groups = (empty_moments((size,), settings.unit_free) for size in self.entities.sizes)
             return moments._replace(entities=tuple(groups))
-        if self.image_shape and settings.normalize_obs:
+        if self._is_picture and settings.normalize_obs:
             channels = count_channels(self.image_shape)
             return moments._replace(images=(empty_moments((channels,), settings.unit_free),))
         return moments
@@ -113,7 +117,7 @@ class Encoder:
         flat, entities, images = moments
         if self.entities:
             entities = self.entities.track(entities, self._by_agent(x), alive)
-        if self.image_shape:
+        if self._is_picture:
             pixels = pixel_rows(x, self.image_shape)
             images = (images[0].update(pixels, jnp.expand_dims(alive, -1)),)
         # Masked, since one agent's contact force may share statistics with another's joint.
@@ -124,10 +128,12 @@ class Encoder:
         """[..., *agent_axis, size], or images. Vectors and images come with any id of the agent."""
         if self.entities:
             return self.entities.read(moments.entities, self._by_agent(x))
-        if self.image_shape:
+        if self._is_picture:
             return Images.of(x, self.image_shape, self._ids(x), *moments.images)
         x = x.astype(jnp.float32)
         x = self._masked(moments.flat.normalize_input(x) if self.settings.normalize_obs else x)
+        if self.image_shape:
+            return Images.of(x, self.image_shape, self._ids(x))
         return jnp.concatenate([x, self._ids(x)], -1) if self.id_size else x
 
     def read_vectors(self, moments: Moments, x: Array) -> Array:
@@ -179,8 +185,20 @@ class Encoder:
             "an observation's size": self.shape[-1],
             "the number of actions": action_size,
             **({"an image's shape": self.image_shape} if self.image_shape else {}),
+            "tables": bool(self.table_shape),
             "where the contact forces are": self.contacts if self.settings.ignore_contacts else (),
         }
+
+    @property
+    def _is_picture(self) -> bool:
+        return bool(self.image_shape) and not self.table_shape
+
+    def _shaped(self, shape: tuple[int, ...], is_table: bool) -> Self:
+        if not self.settings.cnn:
+            return self
+        if is_table and self.settings.tables:
+            return replace(self, table_shape=shape)
+        return replace(self, image_shape=shape)
 
     def _ids(self, x: Array) -> Array:
         """One-hot ids [..., size] for the rows of `x`. They may be empty."""

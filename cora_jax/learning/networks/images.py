@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cora_envs.spaces.images import channel_axis
 from cora_jax.learning.moments import CLIP, Moments, safe_divide
 from cora_jax.learning.networks.layers import ACTIVATIONS, dense
 
 _CHANNELS = 16
 _MOST_CELLS = 10
 """A longer side of an image is cut into this many patches."""
-_MOST_COLOURS, _LEAST_SIDE = 4, 8
 _MOST_PIXELS_AT_ONCE = 2**24
 
 
@@ -80,13 +80,6 @@ def image_features(torso: nn.Module, images: Images) -> Array:
     scan = nn.scan(read, variable_broadcast="params", split_rngs={"params": False})
     features = scan(torso, None, parts)[1].reshape(*images.ids.shape[:-1], -1)
     return jnp.concatenate([features, images.ids], -1)
-
-
-def channel_axis(shape: tuple[int, ...]) -> int | None:
-    """The last axis, unless the image is plainly [channel, height, width]. None for rank 2."""
-    if len(shape) == 2:
-        return None
-    return 0 if shape[0] <= _MOST_COLOURS and min(shape[1:]) >= _LEAST_SIDE else 2
 
 
 def count_channels(shape: tuple[int, ...]) -> int:

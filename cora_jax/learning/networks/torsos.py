@@ -6,16 +6,19 @@ A torso is feed-forward, `torso(x) -> features`, or is a recurrent cell as flax 
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from cora_envs.errors import UsageError
 from cora_envs.imports import import_named
+from cora_jax.learning import Params
 from cora_jax.learning.networks.images import Images, Inputs, image_features
 from cora_jax.learning.networks.layers import FlatNetwork, reset_where
 
@@ -65,12 +68,16 @@ def _module(source: object) -> nn.Module:
 
 def check_torso(torso: nn.Module, input_shape: tuple[int, ...], recurrent: bool) -> None:
     """Trace a torso on its own, so that its mistakes are refused in its author's terms."""
-    shape = (_TRIAL_BATCH, *input_shape)
+    for batch in (_TRIAL_BATCH, 1):
+        _check_on_batch(torso, (batch, *input_shape), recurrent)
+
+
+def _check_on_batch(torso: nn.Module, shape: tuple[int, ...], recurrent: bool) -> None:
     name, key = type(torso).__name__, jax.random.PRNGKey(0)
     if is_cell(torso) and not recurrent:
         raise UsageError(f"The network {name} is a recurrent cell, so `recurrent` cannot be off.")
 
-    def trial() -> tuple[Mapping[str, object], object]:
+    def trial() -> tuple[tuple[object, ...], Any]:
         carry = (torso.initialize_carry(key, shape),) if is_cell(torso) else ()
         variables = torso.init(key, *carry, jnp.zeros(shape))
         if others := sorted(set(variables) - {"params"}):
@@ -78,11 +85,10 @@ def check_torso(torso: nn.Module, input_shape: tuple[int, ...], recurrent: bool)
                 f"The network {name} keeps {others} beside its weights, which nothing would "
                 "update. In place of BatchNorm, use LayerNorm."
             )
-        output = torso.apply(variables, *carry, jnp.zeros(shape))
-        return variables, output[1] if carry else output
+        return carry, torso.apply(variables, *carry, jnp.zeros(shape))
 
     try:
-        features = jax.eval_shape(trial)[1]
+        carry, features = jax.eval_shape(trial)
     except UsageError:
         raise
     except Exception as error:
@@ -90,12 +96,25 @@ def check_torso(torso: nn.Module, input_shape: tuple[int, ...], recurrent: bool)
             f"The network {name} fails on inputs of shape {list(shape)}: "
             f"{type(error).__name__}: {error}"
         ) from error
+    if carry:
+        first, found = _shapes(carry[0]), _shapes(features)
+        is_batched = all(x.shape[:1] == shape[:1] for x in jax.tree.leaves(carry))
+        if not (is_batched and isinstance(found, tuple) and len(found) == 2 and found[0] == first):
+            raise UsageError(
+                f"The network {name} cannot be stepped. A cell must return (carry, features), and "
+                f"each array of its carry must begin with the batch axis and keep its shape. On "
+                f"inputs {list(shape)}, it begins with the carry {first} and returns {found}."
+            )
+        features = features[1]
     if getattr(features, "shape", ())[:1] != shape[:1]:
-        found = jax.tree.map(lambda x: list(x.shape), features)
         raise UsageError(
             f"The network {name} must turn inputs {list(shape)} into one array of features "
-            f"[{_TRIAL_BATCH}, size], not {found}."
+            f"[{shape[0]}, size], not {_shapes(features)}."
         )
+
+
+def _shapes(tree: object) -> object:
+    return jax.tree.map(lambda x: list(x.shape), tree)
 
 
 def is_cell(torso: nn.Module | None) -> bool:
@@ -154,6 +173,40 @@ class TorsoNetwork(nn.Module):
         cell = self.torso.clone(parent=None)
         carry = cell.initialize_carry(jax.random.PRNGKey(0), (1, *self.input_shape))
         return ravel_pytree(jax.tree.map(lambda x: x[0], carry))
+
+
+def check_samples_apart(network: TorsoNetwork) -> None:
+    """Refuse a torso whose features of one sample depend on the rest of its batch.
+
+    A sample must give the same outputs alone as between two others. Those are random, and then
+    NaN, which also passes through a weight that starts at 0.
+    """
+    trial = TorsoNetwork(network.torso, FlatNetwork(1, 8, False, depth=0), network.input_shape)
+    size, steps = math.prod(network.input_shape), 2
+
+    def outputs(params: Params | None, x: Array) -> Any:
+        inputs = Images.of(x, network.input_shape, x[..., :0])
+        given = jnp.zeros((x.shape[1], trial.memory_size)), inputs, jnp.zeros(x.shape[:2], bool)
+        if params is None:
+            return trial.init(jax.random.PRNGKey(0), *given, method="unroll")
+        return trial.apply(params, *given, method="unroll")[1]
+
+    @jax.jit
+    def alone_and_between(x: Array) -> tuple[Array, Array]:
+        params, poisoned = outputs(None, x), x.at[:, ::2].set(jnp.nan)
+        between = jax.lax.map(partial(outputs, params), jnp.stack([x, poisoned]))
+        return outputs(params, x[:, 1:2])[:, 0], between[:, :, 1]
+
+    inputs = np.random.default_rng(0).normal(size=(steps, _TRIAL_BATCH, size)).astype(np.float32)
+    with jax.default_matmul_precision("highest"):
+        alone, between = jax.device_get(alone_and_between(inputs))
+    rounding = 0.02 * np.abs(np.nan_to_num(alone)).max()  # A module may compute in bfloat16.
+    if not np.allclose(between, alone, rtol=0, atol=rounding, equal_nan=True):
+        raise UsageError(
+            f"The network {type(network.torso).__name__} mixes the samples of its batch, which are "
+            "other agents, environments and steps. Its inputs are [batch, ...], so attend, "
+            "normalise or scan over a later axis. For memory, give a cell, not an nn.RNN."
+        )
 
 
 def _batch(x: Inputs) -> Array:
