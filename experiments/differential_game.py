@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from cora_envs import make
 from cora_envs.protocol import EnvSpec
-from cora_envs.tasks.games.rules import BOUND, DifferentialGame
+from cora_envs.tasks.games import BOUND, DifferentialGame
 from cora_jax import Config
 from cora_jax.config.methods import find_method
 from cora_jax.config.resolve import resolve

@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     from cora_envs.reading.options import AdapterOptions
 
 _FAMILIES = {
-    "matrix": "tasks.games.matrix",
-    "differential": "tasks.games.differential",
-    "mpe": "tasks.mpe",
+    "matrix": "tasks.matrix",
+    "differential": "tasks.differential",
+    "mpe": "adapters.mpe",
     "smax": "tasks.smax",
     "mabrax": "tasks.mabrax",
     "teams": "tasks.teams",

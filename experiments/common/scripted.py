@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cora_envs.tasks.dilemmas import beach, braess, harvest
-from cora_envs.tasks.teams import commons, fleet, lattice, traffic
+from cora_envs.tasks.teams import commons, fleet, traffic
 
 RIPE = 0.85
 """One boat leaves 0.47 of this, from where a stock soon recovers."""
@@ -34,7 +34,7 @@ def scripted_commons(env: commons.Commons, key: Array, state: commons.State) -> 
         stocks = env.stocks_around(state)
         boats = (1 - FASTEST_GROWTH / stocks) / commons.CATCH / 2
         return jnp.clip(2 * boats / commons.FULL_EFFORT - 1, -1, 1)
-    fuller = jnp.where(state.stocks.argmax(1) == 0, lattice.BELOW, lattice.RIGHT)
+    fuller = jnp.where(state.stocks.argmax(1) == 0, commons.BELOW, commons.RIGHT)
     return jnp.where(state.stocks.max(1) > RIPE, fuller, commons.REST)
 
 

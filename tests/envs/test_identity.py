@@ -14,8 +14,8 @@ from cora_envs import EnvSpec, make
 from cora_envs.identity import identity_of
 from cora_envs.reading.random_play import play_randomly
 from cora_envs.registry import canonical_options, task_name_of
-from cora_envs.workers.config import WorkerConfig
 from cora_envs.workers.pickled import Pickled
+from cora_envs.workers.process import WorkerConfig
 from tests.envs.test_agent_rewards import Ring
 from tests.tiny import ROOT
 

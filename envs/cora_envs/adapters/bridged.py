@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from cora_envs.protocol import BatchStep, EnvSpec, HostEnv, Observation, Outcome
 from cora_envs.reading.options import AdapterOptions
 from cora_envs.reading.survey import Chunk, chunk_steps
-from cora_envs.workers.config import WorkerConfig
+from cora_envs.workers import BridgedTask
+from cora_envs.workers.process import WorkerConfig
 from cora_envs.workers.simulator import Result, Simulator, View
-from cora_envs.workers.task import BridgedTask
 
 Step = tuple[View, View, Result]
 """The view that was acted on, the one that it led to, and the result."""

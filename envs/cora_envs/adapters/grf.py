@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from cora_envs.protocol import EnvSpec, HostEnv
-from cora_envs.workers.config import WorkerConfig
+from cora_envs.workers import BridgedTask
+from cora_envs.workers.process import WorkerConfig
 from cora_envs.workers.simulator import Result, Simulator, View
-from cora_envs.workers.task import BridgedTask
 
 _PLAYERS = {"3_vs_1_with_keeper": 3, "counterattack_easy": 4, "counterattack_hard": 4}
 TASKS = tuple(_PLAYERS)

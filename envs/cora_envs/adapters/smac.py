@@ -10,9 +10,9 @@ import numpy as np
 from cora_envs.errors import UsageError, unknown_name
 from cora_envs.protocol import EnvSpec, HostEnv
 from cora_envs.reading import Reading
-from cora_envs.workers.config import WorkerConfig
+from cora_envs.workers import BridgedTask
+from cora_envs.workers.process import WorkerConfig
 from cora_envs.workers.simulator import Result, Simulator, View
-from cora_envs.workers.task import BridgedTask
 
 TASKS = ("3m", "8m", "2s3z", "3s_vs_5z", "2s_vs_1sc")
 OPEN_ENDED = True

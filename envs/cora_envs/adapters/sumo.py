@@ -17,9 +17,9 @@ from cora_envs.errors import SimulatorError, UsageError
 from cora_envs.imports import quietly
 from cora_envs.protocol import EnvSpec, HostEnv
 from cora_envs.reading import Reading
-from cora_envs.workers.config import WorkerConfig
+from cora_envs.workers import BridgedTask
+from cora_envs.workers.process import WorkerConfig
 from cora_envs.workers.simulator import Result, Simulator, View, padded
-from cora_envs.workers.task import BridgedTask
 
 START_TIMES = {
     "grid4x4": 0,

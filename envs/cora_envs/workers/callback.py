@@ -16,8 +16,8 @@ from jax.experimental.buffer_callback import Buffer, buffer_callback
 from cora_envs.errors import SimulatorError, UsageError
 from cora_envs.protocol import BatchStep, EnvSpec, Observation, Outcome
 from cora_envs.reading import Reading
-from cora_envs.workers.config import WorkerConfig
 from cora_envs.workers.pool import Pool
+from cora_envs.workers.process import WorkerConfig
 from cora_envs.workers.simulator import record_dtype
 
 _Request = Callable[[np.ndarray], np.ndarray]

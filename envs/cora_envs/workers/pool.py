@@ -16,8 +16,7 @@ import numpy as np
 from cora_envs.errors import SimulatorError
 from cora_envs.protocol import EnvSpec
 from cora_envs.reading import Reading
-from cora_envs.workers.config import WorkerConfig
-from cora_envs.workers.process import WorkerProcess
+from cora_envs.workers.process import WorkerConfig, WorkerProcess
 from cora_envs.workers.simulator import record_dtype
 from cora_envs.workers.worker import EpisodeSeeds
 

@@ -1,4 +1,4 @@
-"""The parent's handle on one worker process, which notices when it raises, dies or hangs."""
+"""How to start a worker process, and the handle that notices when it raises, dies or hangs."""
 
 import contextlib
 import os
@@ -8,19 +8,69 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from multiprocessing import Pipe
 from typing import Any
 
-from cora_envs.errors import SimulatorError, UsageError
-from cora_envs.workers.config import WorkerConfig
+from cora_envs.errors import SimulatorError, UsageError, warn
+from cora_envs.options import require_positive
+from cora_envs.workers.simulator import Simulator
 from cora_envs.workers.worker import Reply
 
+_IMPORT_SECONDS = 60.0
 _TICK_SECONDS = 0.25
 _OUTPUT_BYTES = 3000
 # There is a worker for each core already.
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 # Or the order of a set of agents' names would differ between workers, and between runs.
 _SET_ORDER = {"PYTHONHASHSEED": "0"}
+
+
+@dataclass(frozen=True)
+class WorkerConfig:
+    name: str
+    """The task's, for messages."""
+    factory: Callable[..., Simulator]
+    """It is pickled and called in a worker, with the number of copies if `batched`."""
+    install: str
+    """How to get the simulator, for the error that says it is missing."""
+    workers: int | None
+    """The most processes to use; None for one for each core."""
+    timeout: float
+    """Seconds after which one call to one simulator counts as hung."""
+    batched: bool = False
+    """Whether one simulator holds all the copies of a seed."""
+    environment: Mapping[str, str] = field(default_factory=dict)
+    """Variables to set in the workers."""
+    own_process: bool = False
+    """Whether each simulator needs a process of its own, whatever `workers` says."""
+    takes_seed: bool = False
+    """Whether the factory also takes `seed`, for what the simulator draws as it is built."""
+    _said: set[str] = field(default_factory=set, compare=False)
+
+    def __post_init__(self) -> None:
+        require_positive(workers=self.workers, timeout=self.timeout)
+
+    @property
+    def start_timeout(self) -> float:
+        return self.timeout + _IMPORT_SECONDS
+
+    def builder(self, copies: int, seed: int) -> Callable[[], Simulator]:
+        """What builds one simulator in a worker. `copies` is the number of a seed's copies."""
+        build = partial(self.factory, copies) if self.batched else self.factory
+        return partial(build, seed=seed) if self.takes_seed else build
+
+    def stands_for(self) -> object:
+        """How many workers there are, and how long they may take, changes no result."""
+        return self.name, self.factory
+
+    def say(self, notice: str) -> None:
+        """Warn once, however many simulators have the same to say."""
+        if notice not in self._said:
+            self._said.add(notice)
+            warn(f"{self.name}: {notice}")
 
 
 class WorkerProcess:

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from cora_envs.protocol import EnvSpec
-from cora_envs.workers.config import WorkerConfig
+from cora_envs.workers import BridgedTask
+from cora_envs.workers.process import WorkerConfig
 from cora_envs.workers.simulator import Result, Simulator, View
-from cora_envs.workers.task import BridgedTask
 
 WAIT, WIN, RAISE, EXIT, CRASH, HANG, DAWDLE = range(7)
 

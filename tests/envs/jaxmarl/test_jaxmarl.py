@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from cora_envs import check_env, make
-from cora_envs.adapters.jaxmarl import TASKS
+from cora_envs.adapters.jaxmarl import PLAIN_ARGUMENTS, TASKS
 from cora_envs.errors import UsageError
+from cora_envs.reading.checking import check_shapes
 from cora_envs.reading.random_play import play_randomly, random_actions
 
 make("mpe")  # It imports JaxMARL quietly.
@@ -22,6 +23,8 @@ PLAYED = (
     *("overcooked", "overcooked_v2", "hanabi", "switch_riddle", "jaxnav", "coin_game"),
     *("storm", "storm_2p", "storm_np", "hopper_3x1"),
 )
+# With discrete actions it is the family smax, which has tests of its own.
+CONTINUOUS_SMAX = "HeuristicEnemySMAX", {"action_type": "continuous"}
 WITH_AGENT_REWARDS = (
     "MPE_simple_reference_v3",
     "jaxnav",
@@ -36,19 +39,46 @@ def flat(tree):
     return jnp.concatenate([jnp.ravel(x).astype(jnp.float32) for x in jax.tree.leaves(tree)])
 
 
-@pytest.mark.parametrize("name", sorted(set(jaxmarl.registered_envs) - set(TASKS)))
-def test_the_rest_of_the_registry_is_refused_with_the_reason(name):
+def with_each_kind_of_action(names):
+    """(name, options). The options are empty where there is one kind."""
+    for name in names:
+        kinds = [{}]
+        if name.startswith("MPE") and "facmac" not in name:
+            kinds = [{"action_type": kind} for kind in ("Discrete", "Continuous")]
+        elif name.endswith("SMAX"):
+            kinds = [{"action_type": kind} for kind in ("discrete", "continuous")]
+        elif name == "jaxnav":
+            kinds = [{"act_type": kind} for kind in ("Discrete", "Continuous")]
+        yield from (pytest.param(name, x, id=" ".join([name, *x.values()])) for x in kinds)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [*with_each_kind_of_action(sorted({*jaxmarl.registered_envs} - {*TASKS}))]
+)
+def test_the_rest_of_the_registry_is_refused_with_the_reason(name, options):
     with pytest.raises(
         UsageError, match=r"not cooperative|needs the enemy's policy|jaxrobotarium package"
     ):
-        make(f"jaxmarl/{name}")
+        make(f"jaxmarl/{name}", **options)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PLAYED)
-def test_a_step_is_the_environments_own(name):
+@pytest.mark.parametrize(("name", "options"), [*with_each_kind_of_action(TASKS)])
+def test_every_entry_has_its_own_actions_and_masks_that_fit_them(name, options):
+    env = make(f"jaxmarl/{name}", **options)
+    assert check_shapes(env) is env
+    for agent, size in zip(env.env.agents, env.spec.action_sizes, strict=False):
+        space = env.env.action_space(agent)
+        assert env.spec.continuous != hasattr(space, "n")
+        assert size == (np.prod(space.shape) if env.spec.continuous else space.n)
+    assert env.spec.max_steps <= 1_001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "options"), [*with_each_kind_of_action(PLAYED), CONTINUOUS_SMAX])
+def test_a_step_is_the_environments_own(name, options):
     # Its own `step` would otherwise want the first state, which ours does not keep.
-    options = {"auto_reset": False} if name == "hopper_3x1" else {}
+    options = {"auto_reset": False} if name == "hopper_3x1" else options
     ours = make(f"jaxmarl/{name}", max_steps=25, **options)
     theirs, team = ours.env, ours._team
 
@@ -88,7 +118,7 @@ def test_the_prey_is_no_teammate_and_a_catch_pays_10():
     assert jax.jit(env.step)(KEY, state, jnp.zeros((3, env.spec.action_size)))[1].reward == 10
 
 
-def test_the_riddles_true_end_on_its_last_day_is_no_time_out():
+def test_the_riddles_last_day_is_no_time_out():
     env = make("jaxmarl/switch_riddle")
 
     @jax.jit
@@ -98,7 +128,48 @@ def test_the_riddles_true_end_on_its_last_day_is_no_time_out():
 
     told, silent = last_outcome(2), last_outcome(0)
     assert abs(told.reward[-1]) == 1 and told.terminated[-1] and not told.truncated.any()
-    assert silent.truncated[-1] and not silent.terminated.any()
+    assert silent.terminated.tolist() == [False] * 5 + [True] and not silent.truncated.any()
+
+
+def test_the_longest_game_of_hanabi_ends_by_its_rules_within_the_limit():
+    env = make("jaxmarl/hanabi")
+    # Hint while there are tokens, and else discard.
+    preference = jnp.ones(env.spec.action_size).at[env.env.play_action_range].set(0)
+    preference = preference.at[env.env.discard_action_range].set(0.5)
+
+    def step(state, _):
+        actions = jnp.where(env.observe(state).action_mask, preference, -1).argmax(1)
+        return env.step(KEY, state, actions)
+
+    played = jax.jit(lambda: jax.lax.scan(step, env.reset(KEY), length=env.spec.max_steps)[1])()
+    last = np.argmax(played.terminated | played.truncated)
+    assert played.terminated[last] and 0.7 * env.spec.max_steps < last + 1 < env.spec.max_steps
+
+
+def test_all_of_jaxnavs_discrete_actions_are_available():
+    env = make("jaxmarl/jaxnav", act_type="Discrete")
+    mask = jax.jit(lambda: env.observe(env.reset(KEY)).action_mask)()
+    assert mask.shape == (2, 15) and mask.all()
+
+
+@pytest.mark.slow
+def test_a_battle_with_continuous_actions_has_its_wins():
+    env = make("jaxmarl/HeuristicEnemySMAX", action_type="continuous", scenario="3m")
+
+    @jax.jit
+    def outcome(alive):
+        state = env.reset(KEY)
+        battle = state.inner.state.replace(unit_alive=alive, unit_health=45.0 * alive)
+        state = state._replace(inner=state.inner.replace(state=battle))
+        return env.step(KEY, state, jnp.zeros((3, env.spec.action_size)))[1]
+
+    sides = [(True, False), (False, True), (False, False), (True, True)]
+    won = [outcome(jnp.repeat(jnp.array(alive), 3)).won for alive in sides]
+    assert env.spec.has_wins and won == [True, False, False, False]
+
+
+def test_the_arguments_by_which_jaxnav_unpickles_files_are_not_plain():
+    assert "layout" in PLAIN_ARGUMENTS and not {"map_id", "map_params"} & PLAIN_ARGUMENTS
 
 
 @pytest.mark.slow

@@ -34,7 +34,7 @@ def test_each_agent_observes_the_joints_that_it_drives(task, monkeypatch):
     assert np.isin(obs, seen).all()
 
 
-@pytest.mark.parametrize("task", ["mabrax/hopper_3x1"])
+@pytest.mark.parametrize("task", ["mabrax/hopper_3x1", "jaxmarl/hopper_3x1"])
 def test_the_physics_asks_for_full_float32_products(task):
     env = make(task)
     actions = jnp.zeros((env.spec.num_agents, env.spec.action_size))

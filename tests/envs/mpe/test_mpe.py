@@ -22,15 +22,10 @@ def test_mpe_pays_the_mean_reward_and_is_cut_short_after_26_steps():
     assert (played.reached_state[25] != played.observation.state[25]).any()
 
 
-@pytest.mark.parametrize("task", ["simple_spread", "simple_speaker_listener"])
-def test_mpe_follows_jaxmarls_trajectory(task):
-    ours = make(f"mpe/{task}")
-    played = [play_randomly(env, 4, 30) for env in (ours, make(type(ours.env)()))]
-    for found, expected in zip(*map(jax.tree.leaves, played), strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-4)
-
-
-@pytest.mark.parametrize("task", ["simple_spread", "simple_reference", "simple_speaker_listener"])
-def test_a_constant_key_loses_no_noise(task):
-    world = make(f"mpe/{task}").env
-    assert not (world.u_noise.any() or world.c_noise.any())
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_a_step_is_jaxmarls_with_the_same_key(noise):
+    world = type(make("mpe").env)(u_noise=jnp.full(3, noise))
+    env, key = make(world), jax.random.PRNGKey(7)
+    state, actions = env.reset(KEY), jnp.array([1, 2, 3])
+    expected = world.step_env(key, state.inner, dict(zip(world.agents, actions, strict=True)))[1]
+    np.testing.assert_allclose(env.step(key, state, actions)[0].inner.p_vel, expected.p_vel, 1e-6)

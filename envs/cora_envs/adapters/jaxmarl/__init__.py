@@ -25,6 +25,25 @@ TASKS = (
 )
 OPEN_ENDED = True
 OPTIONS = taken_options("one_team", "action_scale", "shaped_reward")
+# Plain data in JaxMARL's source. Not JaxNav's map_id and map_params, by which it unpickles files.
+_PLAIN = """
+    act_type action_repeat action_type agent_view_size attack_mode auto_reset backend cnn coll_rew
+    color_map contact_force contact_margin damping dim_c dim_p dt dt_rew egocentric enemy_shoots
+    episode_length evaporating fixed_coin_location fixed_lambda force_path_planning freeze_penalty
+    goal_radius goal_rew grid_size hand_size homogenisation_method indicate_successful_delivery
+    info_by_agent initial_bulb_state lambda_range layout lidar_angle_factor lidar_max_range
+    lidar_num_beams lidar_range_resolution lidar_rew lidar_thresh lim_w local_ratio map_height
+    map_width max_info_tokens max_life_tokens max_v max_v_acc max_w max_w_acc min_v negative_rewards
+    normalise_obs num_adversaries num_agents num_allies num_cards_of_rank num_coins num_colors
+    num_enemies num_food num_forests num_good_agents num_inner_steps num_landmarks num_obs
+    num_outer_steps num_ranks obs_size observation_type op_ingredient_permutations payoff_matrix rad
+    random_agent_positions random_reset rew_lambda reward_all_die reward_all_live
+    sample_recipe_on_delivery scenario score_function see_enemy_actions share_only_sparse
+    shared_rewards shuffle_player_order smacv2_position_generation smacv2_unit_type_generation
+    start_cooking_interaction time_per_step use_self_play_reward view_radius walls_cause_death
+    weight_g weight_w won_battle_bonus world_steps_per_env_step
+"""
+PLAIN_ARGUMENTS = frozenset(_PLAIN.split())
 # The particle worlds read these from **kwargs, and ignore any other.
 _PARTICLE_OPTIONS = ("damping", "contact_force", "contact_margin")
 

@@ -72,6 +72,7 @@ class JaxMarlEnv:
         state = _space_of(obs["world_state"]) if "world_state" in obs else None
         self.spec = probe.draft_spec(
             options,
+            has_wins=rules.is_won is not None,
             **observation_fields(views, state, say),
             **action_fields([self._decoders[agent] for agent in team]),
         )
@@ -116,6 +117,8 @@ class JaxMarlEnv:
         self, key: Array, state: JaxMarlState, actions: Array
     ) -> tuple[JaxMarlState, Outcome, Array]:
         rules, named = self._rules, self._named(actions, state.options)
+        if not rules.step_draws:  # All copies then share the draws, which cost more than physics.
+            key = jax.random.PRNGKey(0)
         with jax.default_matmul_precision("highest"):
             obs, inner, rewards, dones, info = rules.env.step_env(key, state.inner, named)
             inner = self._in_state_dtypes(inner)
@@ -133,6 +136,8 @@ class JaxMarlEnv:
             bonus = self._shaping * (agent_bonus if self.spec.agent_rewards else team_bonus)
         reward, agent_rewards = self._team_and_agents(rewards)
         won = done & self._infos.won(info, self.reading.win_key, jnp)
+        if rules.is_won and not self.reading.win_key:
+            won = done & rules.is_won(inner)
         numbers = self._infos.table(info, self.spec.metrics, jnp) if self.spec.metrics else None
         reached = JaxMarlState(inner, observation, steps, options, bonus, numbers)
         return reached, Outcome(reward, terminated, done & ~terminated, won), agent_rewards
@@ -258,7 +263,8 @@ class JaxMarlEnv:
         # Hanabi has its own name for them.
         names = ("get_legal_moves", "get_avail_actions")
         method = next((getattr(self.env, name) for name in names if hasattr(self.env, name)), None)
-        if method and any(decoder.space.counts for decoder in self._decoders.values()):
+        has_choices = any(decoder.space.counts for decoder in self._decoders.values())
+        if method and has_choices and self._rules.has_masks:
             with contextlib.suppress(NotImplementedError):
                 return method(inner)
         return {}

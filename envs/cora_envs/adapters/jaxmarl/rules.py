@@ -44,6 +44,12 @@ class Rules:
     """Who opposes whom."""
     team: list[Hashable] | None = None
     """The agents that learn, if the environment scripts the others."""
+    is_won: Callable[[EnvState], Array] | None = None
+    """For a game whose `info` does not report its wins."""
+    has_masks: bool = True
+    """Whether `get_avail_actions` gives masks."""
+    step_draws: bool = True
+    """Whether a step depends on its key."""
 
 
 def _always(step: Transition) -> bool:
@@ -59,17 +65,40 @@ def _particles(env: MultiAgentEnv, agent_rewards: bool | None = None) -> Rules:
     return Rules(env, agent_rewards, is_final=_never, sides=sides)
 
 
+def _team_of_particles(env: MultiAgentEnv, agent_rewards: bool) -> Rules:
+    """They use the key only for noise, which is usually multiplied by 0."""
+    is_noisy = bool(env.u_noise.any() or env.c_noise.any())
+    return Rules(env, agent_rewards, is_final=_never, step_draws=is_noisy)
+
+
+def _hanabi(env: MultiAgentEnv) -> Rules:
+    """No game outlasts its cards: each is played or discarded once, and buys at most one hint."""
+    return Rules(env, False, 2 * (env.deck_size + env.num_agents) + env.max_info_tokens, _always)
+
+
+def _navigation(env: MultiAgentEnv) -> Rules:
+    """JaxNav's own `get_avail_actions` gives two ones, whatever the actions are."""
+    return Rules(env, env.rew_lambda > 0, has_masks=not is_jaxmarls(env.get_avail_actions))
+
+
 def _rounds(env: MultiAgentEnv, stepped: MultiAgentEnv, agent_rewards: bool | None) -> Rules:
     """A set number of rounds is the game itself, and the last state is lost to the next round."""
     return Rules(stepped, agent_rewards, env.num_inner_steps * env.num_outer_steps, _always)
 
 
 def _battle(env: MultiAgentEnv) -> Rules:
-    def is_over(step: Transition) -> Array:
-        alive = step.after.state.unit_alive
-        return ~(alive[: env.num_allies].any() & alive[env.num_allies :].any())
+    def survivors(state: EnvState) -> tuple[Array, Array]:
+        alive = state.state.unit_alive
+        return alive[: env.num_allies].any(), alive[env.num_allies :].any()
 
-    return Rules(env, agent_rewards=False, is_final=is_over)
+    def is_won(state: EnvState) -> Array:
+        allies, enemies = survivors(state)
+        return allies & ~enemies
+
+    def is_over(step: Transition) -> Array:
+        return ~jnp.logical_and(*survivors(step.after))
+
+    return Rules(env, agent_rewards=False, is_final=is_over, is_won=is_won)
 
 
 def _robot(robot: MultiAgentEnv) -> Rules:
@@ -82,9 +111,9 @@ def _robot(robot: MultiAgentEnv) -> Rules:
 
 _GAMES: dict[str, Callable[[MultiAgentEnv], Rules]] = {
     "SimpleMPE": _particles,
-    "SimpleSpreadMPE": lambda env: _particles(env, env.local_ratio > 0),
-    "SimpleReferenceMPE": lambda env: _particles(env, env.local_ratio > 0),
-    "SimpleSpeakerListenerMPE": lambda env: _particles(env, agent_rewards=False),
+    "SimpleSpreadMPE": lambda env: _team_of_particles(env, env.local_ratio > 0),
+    "SimpleReferenceMPE": lambda env: _team_of_particles(env, env.local_ratio > 0),
+    "SimpleSpeakerListenerMPE": lambda env: _team_of_particles(env, agent_rewards=False),
     "SimpleFacmacMPE": lambda env: replace(_particles(env, False), team=list(env.adversaries)),
     "SMAX": lambda env: Rules(
         env, sides="the allies play against the enemies (HeuristicEnemySMAX scripts those)"
@@ -93,8 +122,10 @@ _GAMES: dict[str, Callable[[MultiAgentEnv], Rules]] = {
     "MABraxEnv": _robot,
     "Overcooked": lambda env: Rules(env, agent_rewards=False, is_final=_never),
     "OvercookedV2": lambda env: Rules(env, agent_rewards=False, is_final=_never),
-    "SwitchRiddle": lambda env: Rules(env, agent_rewards=False),
-    "JaxNav": lambda env: Rules(env, agent_rewards=env.rew_lambda > 0),
+    # The last day is a rule of the riddle.
+    "SwitchRiddle": lambda env: Rules(env, agent_rewards=False, is_final=_always),
+    "HanabiEnv": _hanabi,
+    "JaxNav": _navigation,
     "CoinGame": lambda env: _rounds(env, env, agent_rewards=None),
     "InTheGrid": lambda env: _rounds(env, _Storm(env), agent_rewards=True),
     "InTheGrid_2p": lambda env: _rounds(env, _Storm(env, takes_tuple=True), agent_rewards=True),
@@ -103,8 +134,8 @@ _GAMES: dict[str, Callable[[MultiAgentEnv], Rules]] = {
 """By the name of JaxMARL's class. An environment has the entry of its nearest base."""
 
 
-def is_jaxmarls(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] == "jaxmarl"
+def is_jaxmarls(definition: Callable) -> bool:
+    return definition.__module__.partition(".")[0] == "jaxmarl"
 
 
 def rules_of(env: MultiAgentEnv, one_team: bool) -> Rules:
@@ -116,7 +147,7 @@ def rules_of(env: MultiAgentEnv, one_team: bool) -> Rules:
         rules = replace(rules, sides="")
     if not is_jaxmarls(type(env)):  # A subclass may pay and end its episodes in other ways.
         is_final = None if rules.is_final is _never else rules.is_final
-        rules = replace(rules, agent_rewards=None, is_final=is_final)
+        rules = replace(rules, agent_rewards=None, is_final=is_final, step_draws=True)
     return replace(rules, limit=rules.limit or declared_limit([env], LIMIT_NAMES))
 
 

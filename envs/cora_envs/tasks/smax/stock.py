@@ -10,8 +10,7 @@ from jax import Array
 from cora_envs.imports import quietly
 from cora_envs.protocol import EnvSpec, EnvState, Observation, Outcome
 from cora_envs.tasks.smax.scenarios import SCENARIOS, UNITS, Traits
-from cora_envs.tasks.smax.state import draw_battle, outcome_of
-from cora_envs.tasks.smax.views import unit_lists
+from cora_envs.tasks.smax.state import draw_battle, outcome_of, unit_lists
 
 SmaxEnv: TypeAlias = Any
 """JaxMARL's `HeuristicEnemySMAX`, which takes seconds to import."""

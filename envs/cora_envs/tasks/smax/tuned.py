@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array
 
 from cora_envs.protocol import EnvSpec, Observation, Outcome
-from cora_envs.tasks.smax import rules, views
-from cora_envs.tasks.smax.lanes import across_lanes
-from cora_envs.tasks.smax.rules import EnemyPlans, Units
+from cora_envs.tasks.smax import rules
+from cora_envs.tasks.smax.rules import EnemyPlans, Units, across_lanes
 from cora_envs.tasks.smax.scenarios import (
     LAST_STEP,
     MAP_SIZE,
@@ -25,7 +24,15 @@ from cora_envs.tasks.smax.scenarios import (
     Scenario,
     Traits,
 )
-from cora_envs.tasks.smax.state import Battle, EnemyMemory, State, draw_battle, outcome_of
+from cora_envs.tasks.smax.state import (
+    Battle,
+    EnemyMemory,
+    State,
+    draw_battle,
+    observe,
+    outcome_of,
+    unit_lists,
+)
 
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]], np.float32) * MAP_SIZE
 
@@ -58,7 +65,7 @@ class TunedSmax:
             self._units * (6 + len(kinds)),
             LAST_STEP + 1,
             has_wins=True,
-            entities=views.unit_lists(len(allies), len(enemies), obs_size),
+            entities=unit_lists(len(allies), len(enemies), obs_size),
         )
 
     def reset(self, key: Array) -> State:
@@ -69,7 +76,7 @@ class TunedSmax:
 
     def observe(self, state: State) -> Observation:
         types, kinds = self._types(state.state.unit_types), len(self.scenario.units)
-        return views.observe(state.state, self._allies, self._traits(types), types, kinds)
+        return observe(state.state, self._allies, self._traits(types), types, kinds)
 
     def draw(self, states: State) -> list[np.ndarray]:
         return draw_battle(states.state, self._allies, self.tables)

@@ -14,8 +14,16 @@ from jax import Array
 
 from cora_envs.protocol import EnvSpec, Observation, Outcome
 from cora_envs.tasks.canvas import AMBER, INK, RED, board, shade
-from cora_envs.tasks.team_task import TeamTask
-from cora_envs.tasks.teams.lattice import ABOVE, BELOW, DIRECTIONS, LEFT, RIGHT, SIDES, Lattice
+from cora_envs.tasks.team_task import (
+    ABOVE,
+    BELOW,
+    DIRECTIONS,
+    LEFT,
+    RIGHT,
+    SIDES,
+    Lattice,
+    TeamTask,
+)
 
 STEPS = 64
 CATCH = 0.45

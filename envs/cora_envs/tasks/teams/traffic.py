@@ -14,8 +14,7 @@ from jax import Array
 
 from cora_envs.protocol import EnvSpec, Observation, Outcome
 from cora_envs.tasks.canvas import AMBER, GREEN, INK, RED, board, shade
-from cora_envs.tasks.team_task import TeamTask
-from cora_envs.tasks.teams.lattice import DIRECTIONS, OPPOSITE, SIDES, Lattice
+from cora_envs.tasks.team_task import DIRECTIONS, OPPOSITE, SIDES, Lattice, TeamTask
 
 STEPS = 64
 FLOW = 5.0

@@ -10,9 +10,9 @@ import pytest
 
 from cora_envs.batch import open_batch
 from cora_envs.errors import SimulatorError, UsageError
-from cora_envs.workers.config import WorkerConfig
+from cora_envs.workers import BridgedTask
 from cora_envs.workers.pool import Pool, usable_cores
-from cora_envs.workers.task import BridgedTask
+from cora_envs.workers.process import WorkerConfig
 from tests.envs.bridges.driving import assert_same, at, keys, play, player, random_actions
 from tests.envs.bridges.toys import WIN, Echo, seeds_in, toy_task
 

@@ -1,10 +1,17 @@
 """JaxMARL's cooperative particle environments."""
 
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
 from cora_envs.entities import Entities, Group
 from cora_envs.errors import UsageError
 from cora_envs.imports import quietly
 from cora_envs.options import Options
-from cora_envs.protocol import Env
+from cora_envs.protocol import Env, EnvState
+from cora_envs.reading.options import AdapterOptions
 from cora_envs.values import require_between
 
 _AGENTS = {"simple_spread": 3, "simple_reference": 2, "simple_speaker_listener": 2}
@@ -29,19 +36,20 @@ def make(
     with quietly():
         from jaxmarl.environments import mpe
 
-    from cora_envs.tasks.mpe.particles import Particles
+    from cora_envs.adapters.jaxmarl.adapter import JaxMarlEnv
 
-    action_type = "Continuous" if continuous else "Discrete"
+    action_type, entities = "Continuous" if continuous else "Discrete", None
+    world: mpe.SimpleMPE
     if task == "simple_spread":
         n = agents or _AGENTS[task]
-        return Particles(
-            mpe.SimpleSpreadMPE(n, n, action_type=action_type), _spread_entities(n), agent_rewards
-        )
-    if task == "simple_reference":
-        return Particles(
-            mpe.SimpleReferenceMPE(action_type=action_type), _reference_entities(), agent_rewards
-        )
-    return Particles(mpe.SimpleSpeakerListenerMPE(action_type=action_type), None, agent_rewards)
+        world, entities = mpe.SimpleSpreadMPE(n, n, action_type=action_type), _spread_entities(n)
+    elif task == "simple_reference":
+        world, entities = mpe.SimpleReferenceMPE(action_type=action_type), _reference_entities()
+    else:
+        world = mpe.SimpleSpeakerListenerMPE(action_type=action_type)
+    env = JaxMarlEnv(world, AdapterOptions(agent_rewards=agent_rewards))
+    vars(env).update(spec=replace(env.spec, entities=entities), draw=partial(_frames, world))
+    return env
 
 
 def normalized_options(task: str, options: Options) -> Options:
@@ -59,3 +67,17 @@ def _reference_entities() -> Entities:
     """Velocity, three landmarks of fixed colours, the other's goal, and the other's message."""
     landmarks = Group(2, 3, 2, position=(0, 1), numbered=True)
     return Entities((0, 1, *range(landmarks.end, 21)), (landmarks,), state_is_observations=True)
+
+
+def _frames(world: Any, states: EnvState) -> list[np.ndarray]:
+    from cora_envs.tasks.canvas import Canvas  # Listing the tasks needs no Pillow.
+
+    positions, radii = states.inner.p_pos, np.asarray(world.rad)
+    reach = max(1.2, float(np.abs(positions).max()) + 0.2)
+    frames = []
+    for step, entities in zip(states.steps, positions, strict=True):
+        canvas = Canvas((0, 0), reach)
+        for position, radius, colour in zip(entities, radii, world.colour, strict=True):
+            canvas.disc(position, radius, colour)
+        frames.append(canvas.finish(f"step {step}"))
+    return frames

@@ -28,7 +28,7 @@ def make(
     peaks = _PEAKS[task]
     if peaks > joint_actions:
         raise UsageError(f"{joint_actions} joint actions cannot hold {peaks} peaks.")
-    from cora_envs.tasks.games.rules import MatrixGame, one_or_each
+    from cora_envs.tasks.games import MatrixGame, one_or_each
 
     def drawn(rng: np.random.Generator) -> MatrixGame:
         if peaks:

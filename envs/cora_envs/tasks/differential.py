@@ -24,7 +24,7 @@ def make(
     require_between("fields", fields, 1, 1_000)
     require_between("seed", seed, 0, 2**32)
     require_between("games", games, 1, 4_096)
-    from cora_envs.tasks.games.rules import BOUND, DifferentialGame, one_or_each
+    from cora_envs.tasks.games import BOUND, DifferentialGame, one_or_each
 
     def drawn(rng: np.random.Generator) -> DifferentialGame:
         centres = rng.uniform(-BOUND, BOUND, (fields, agents))

@@ -1,1 +1,0 @@
-"""The paper's matrix and differential games."""
