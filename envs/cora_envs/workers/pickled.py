@@ -6,7 +6,7 @@ import inspect
 import io
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ class Pickled:
         except Exception as error:
             raise UsageError(
                 f"{name} runs in worker processes, but cannot be copied there ({error}). "
-                "Pass its class, or a function that builds it."
+                "Pass its class with its env options, or a function that builds it as you did."
             ) from error
 
     def load(self) -> Any:
@@ -108,22 +108,36 @@ def _reduce_rebuilt(name: str, env: Any) -> tuple:
     """Rebuild it from its arguments and, if it has changed since, restore what can be copied."""
     kind: Callable = type(env)
     build = functools.partial(kind, *env._ezpickle_args, **env._ezpickle_kwargs)
-    fresh = build()
-    changed = [
-        key
-        for key, value in vars(env).items()
-        if key not in vars(fresh) or identity_of(value) != identity_of(vars(fresh)[key])
-    ]
-    with contextlib.suppress(Exception):
-        fresh.close()
+    changed = _unlike_a_new_one(env, build)
     # All are restored together, so that those that refer to each other still do.
     kept = {k: v for k, v in vars(env).items() if _can_be_pickled(v, env)} if changed else {}
     if lost := [key for key in changed if key not in kept]:
+        with _built(build) as another:
+            drawn = _unlike_a_new_one(another, build)
+        if by_the_user := [key for key in lost if key not in drawn]:
+            raise ValueError(f"{', '.join(by_the_user)} changed after it was built")
         warn(
-            f"{name}: {', '.join(lost)} changed after the environment was built, but cannot be "
-            "pickled, so the workers' copies lose that. Pass a function that builds and changes it."
+            f"{name}: {', '.join(lost)} cannot be pickled and differs in each new environment, so "
+            "the workers build their own. If you changed it, pass a function that does so."
         )
     return build, (), kept, None, None, _restore
+
+
+def _unlike_a_new_one(env: object, build: Callable[[], object]) -> list[str]:
+    """The names of the attributes that differ."""
+    with _built(build) as new:
+        return [
+            key
+            for key, value in vars(env).items()
+            if key not in vars(new) or identity_of(value) != identity_of(vars(new)[key])
+        ]
+
+
+@contextlib.contextmanager
+def _built(build: Callable[[], Any]) -> Iterator[object]:
+    yield (env := build())
+    with contextlib.suppress(Exception):
+        env.close()
 
 
 def _can_be_pickled(value: object, owner: object) -> bool:

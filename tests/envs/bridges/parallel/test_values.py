@@ -151,8 +151,18 @@ def test_an_object_is_copied_as_it_is_now(capsys):
     assert copy.row.tolist() == [7, 7] and not env.row.any()
     assert not capsys.readouterr().err
     env.lock = [threading.Lock()]
-    Pickled("env", env)
-    assert "lock changed after" in capsys.readouterr().err
+    with pytest.raises(UsageError, match="lock changed after"):
+        Pickled("env", env)
+
+
+def test_a_part_that_each_new_environment_draws_is_built_again(capsys):
+    class Terrain(Rebuilt):
+        def __init__(self, length):
+            super().__init__(length)
+            self.world = [threading.Lock(), np.random.default_rng().random()]
+
+    assert Pickled("env", Terrain(3)).load().length == 3
+    assert "world cannot be pickled" in capsys.readouterr().err
 
 
 def test_constants_that_the_script_changed_reach_the_worker(monkeypatch):
