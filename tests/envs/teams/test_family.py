@@ -72,7 +72,7 @@ def test_the_neighbours_can_be_hidden():
 @pytest.mark.parametrize(
     ("task", "options", "said"),
     [
-        ("commons", {"agents": 4}, "agents must lie between 5 and 1,024"),
+        ("commons", {"agents": 4}, "agents must lie between 5 and 16,384"),
         ("fleet", {"continuous": True}, "Only teams/commons"),
     ],
 )

@@ -12,10 +12,10 @@ _DEFAULTS = {
 }
 TASKS = tuple(_DEFAULTS)
 _RANGES = {
-    "agents": (2, 1_024),
+    "agents": (2, 16_384),
     "steps": (1, 100_000),
     "sections": (2, 100),
-    "capacity": (1, 1_024),
+    "capacity": (1, 16_384),
     "view": (1, 7),
 }
 

@@ -76,7 +76,7 @@ class Harvest(TeamTask):
     def reset(self, key: Array) -> State:
         """Each agent starts in its own run of the bare cells, so that no shuffle is needed."""
         agents, (cell_key, facing_key) = self.spec.num_agents, jax.random.split(key)
-        bounds = np.arange(agents + 1, dtype=np.int32) * len(self._bare) // agents
+        bounds = (np.arange(agents + 1) * len(self._bare) // agents).astype(np.int32)
         starts = jax.random.randint(cell_key, (agents,), bounds[:-1], bounds[1:], jnp.int32)
         facing = jax.random.randint(facing_key, (agents,), 0, 4, jnp.int32)
         cells = jnp.asarray(self._bare)[starts]
@@ -155,7 +155,8 @@ class Harvest(TeamTask):
         agents = self.spec.num_agents
         wanted = self.cells_at(state, MOVES)[jnp.arange(agents), actions]
         # Whole numbers that differ modulo the team's size, so that no two agents tie.
-        priority = jax.random.randint(key, (agents,), 0, 2**20, jnp.int32) * agents
+        levels = min(2**20, 2**31 // agents)
+        priority = jax.random.randint(key, (agents,), 0, levels, jnp.int32) * agents
         priority += jnp.arange(agents, dtype=jnp.int32)
         highest = jnp.zeros(self.width**2, jnp.int32).at[wanted].max(priority)
         empty = (self.occupants(state) == _NOBODY) & ~self.walls

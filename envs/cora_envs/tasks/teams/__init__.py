@@ -6,7 +6,7 @@ from cora_envs.values import require_between
 
 TASKS = ("commons", "traffic", "fleet")
 _FEWEST_AGENTS = 5  # With fewer, an agent could not have four different neighbours.
-_MOST_AGENTS = 1_024
+_MOST_AGENTS = 16_384
 
 
 def make(task: str, *, agents: int = 64, neighbours: bool = True, continuous: bool = False) -> Env:
