@@ -19,6 +19,20 @@ def add_compare_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--better", metavar="higher|lower", help="Which way an environment's metric is better.")
     add("--against", metavar="NAME", help="Plot the scores against this setting or option.")
+    ways = parser.add_mutually_exclusive_group()
+    for way in ("greedy", "sampled"):
+        about = f"Compare the {way} scores. Default: those that each run chose."
+        ways.add_argument(
+            f"--{way}", dest="greedy", action="store_const", const=way == "greedy", help=about
+        )
+    add(
+        "--win-rates",
+        metavar=("METHOD", "percent|shares"),
+        nargs=2,
+        action="append",
+        default=[],
+        help="The unit of a method's win rates in a marl-eval file.",
+    )
     add(
         "--same-task",
         metavar=("THEIRS", "OURS"),
@@ -42,6 +56,7 @@ def _compare(arguments: argparse.Namespace) -> None:
     from cora_jax.report.comparison_tables import show_comparison
     from cora_jax.report.publish import compare
 
-    names = ("out", "baseline", "metric", "better", "against", "format", "width")
+    names = ("out", "baseline", "metric", "better", "against", "greedy", "format", "width")
     options = {name: getattr(arguments, name) for name in names}
-    show_comparison(compare(arguments.folders, same_task=dict(arguments.same_task), **options))
+    options |= {name: dict(getattr(arguments, name)) for name in ("same_task", "win_rates")}
+    show_comparison(compare(arguments.folders, **options))

@@ -1,6 +1,6 @@
 """Methods side by side: on each task, against a baseline, and over all tasks."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,8 +10,14 @@ import pandas as pd
 from cora_envs.errors import UsageError, unknown_name, warn
 from cora_envs.metrics import PREFIX
 from cora_jax.report import statistics
-from cora_jax.report.frame import Remarks, by_method, lengths_differ, notes_of, with_metric
-from cora_jax.report.load import load_seeds
+from cora_jax.report.frame import (
+    METHOD_KEYS,
+    Remarks,
+    by_method,
+    lengths_differ,
+    notes_of,
+    with_metric,
+)
 from cora_jax.report.statistics import Estimate
 from cora_jax.report.sweeps import chosen_axis
 from cora_jax.report.tables import Table, gain_text, interval_text, listed, metric_text
@@ -36,10 +42,12 @@ class TaskRow(NamedTuple):
     area: Estimate
     """The mean of the training curve, over the steps that all methods ran on the task."""
     final: Estimate
-    """The greedy evaluation at the end of the method's own run."""
+    """The evaluation at the end of the method's own run."""
     area_gain: Estimate | None
     """The area less the baseline's; None for the baseline, or where it did not run that point."""
     final_gain: Estimate | None
+    acting: str
+    """How `final` was played: `greedy`, `sampled`, or how many seeds each; empty if imported."""
 
     @property
     def seeds_text(self) -> str:
@@ -97,11 +105,12 @@ class Comparison:
         return self._summary().html()
 
     def _summary(self) -> Table:
-        header = ["task", "method", "metric", "seeds", "steps", "final", "gain"]
+        header = ["task", "method", "metric", "seeds", "steps", "acting", "final", "gain"]
         rows = [
             [
                 *(row.task, row.method, metric_text(row.metric), row.seeds_text),
-                *(f"{row.env_steps:,}", interval_text(row.final), gain_text(row.final_gain)),
+                *(f"{row.env_steps:,}", row.acting),
+                *(interval_text(row.final), gain_text(row.final_gain)),
             ]
             for row in self.rows[:_MOST_PRINTED]
         ]
@@ -117,18 +126,16 @@ class Comparison:
 
 
 def comparison_of(
-    paths: Iterable[Path | str],
+    seeds: pd.DataFrame,
+    remarks: Remarks,
     baseline: str | None,
     metric: str | None,
     better: str | None,
     against: str | None,
-    same_task: Mapping[str, str] | None,
 ) -> Comparison:
-    """Compares the results in or under `paths`. `compare` describes the arguments."""
+    """Compares the frame of `seeds`. `compare` describes the other arguments."""
     if better not in (None, "higher", "lower"):
         raise UsageError(f"better must be higher or lower, not {better!r}.")
-    remarks = Remarks()
-    seeds = load_seeds(paths, remarks, same_task)
     seeds = with_metric(seeds, _chosen_metric(metric, seeds, remarks))
     methods, absent = _scored(seeds, remarks)
     if better is None and methods["metric"].isin(SCORES).all():
@@ -136,6 +143,7 @@ def comparison_of(
     baseline = _chosen_baseline(baseline, methods)
     methods["is_baseline"] = (methods["method"] == baseline) | (methods["name"] == baseline)
     methods["area"] = _areas(methods)
+    methods["notes"] = _with_differences(methods)
     rows, points = (
         list(methods.itertuples()),
         methods[methods["is_baseline"]].groupby("task").groups,
@@ -200,6 +208,18 @@ def _areas(methods: pd.DataFrame) -> list[list[float]]:
     return [[curve.area(shortest[x.task]) for curve in x.curve] for x in methods.itertuples()]
 
 
+def _with_differences(methods: pd.DataFrame) -> list[tuple[str, ...]]:
+    """Each row's notes, and one on the settings that differ on its task but are in no name."""
+    rows, notes = list(methods.itertuples()), {}
+    keys = [key for key in METHOD_KEYS if key not in ("algo", "algo_object", "steps", "acting")]
+    for task, places in methods[~methods["imported"]].groupby("task").groups.items():
+        own = [rows[place] for place in places]
+        unnamed = (key for key in keys if not any(key in x.varied for x in own))
+        if names := listed(key for key in unnamed if len({x.config.get(key) for x in own}) > 1):
+            notes[task] = (f"The methods' settings differ too, in {names}.",)
+    return [x.notes + notes.get(x.task, ()) for x in rows]
+
+
 def _chosen_baseline(asked: str | None, methods: pd.DataFrame) -> str:
     """A method's full name, or the name that all points of its sweep share."""
     names = dict.fromkeys(methods["name"])
@@ -236,6 +256,7 @@ def _task_row(row: Row, base: Row | None) -> TaskRow:
         final=statistics.score_interval(row.final, row.metric),
         area_gain=base and statistics.difference_interval(row.area, base.area),
         final_gain=base and statistics.difference_interval(row.final, base.final),
+        acting=row.acting,
     )
 
 

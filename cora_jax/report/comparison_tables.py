@@ -11,8 +11,8 @@ from cora_jax.report.sweeps import swept_numbers
 from cora_jax.report.tables import Table, gain_text, interval_text, listed, metric_text
 
 _SCORES = (
-    "Area is the mean of the training curve, whose actions are sampled. Final is the greedy "
-    "evaluation at the end. Intervals are over seeds."
+    "Area is the mean of the training curve, whose actions are sampled. Final is the evaluation "
+    "at the end, with greedy or sampled actions as `acting` says. Intervals are over seeds."
 )
 _IMPORTED_AREA = "An imported method's area is of its evaluations, not of training episodes."
 _NO_INTERVAL = "A figure has no interval where there is one seed, or no variation between seeds."
@@ -57,12 +57,12 @@ def _task_table(comparison: Comparison, task: str, notes: list[str]) -> Table:
     cells = [
         [
             *(row.method, row.seeds_text, f"{row.env_steps:,}"),
-            *map(interval_text, (row.area, row.final)),
-            *map(gain_text, (row.area_gain, row.final_gain)),
+            *(interval_text(row.area), interval_text(row.final)),
+            *(gain_text(row.area_gain), gain_text(row.final_gain), row.acting),
         ]
         for row in rows
     ]
-    header = ["method", "seeds", "steps", "area", "final", "area gain", "final gain"]
+    header = ["method", "seeds", "steps", "area", "final", "area gain", "final gain", "acting"]
     gains = f"gains over {comparison.baseline}, ▲▼ where the interval excludes 0"
     title = f"{task}: {metric_text(rows[0].metric)} [95% interval]; {gains}"
     estimates = [x for row in rows for x in (row.area, row.final, row.area_gain, row.final_gain)]

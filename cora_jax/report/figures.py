@@ -110,6 +110,12 @@ def label_panel(axes: Axes, task: str, methods: pd.DataFrame, xlabel: str, steps
     axes.set(xlabel=xlabel, ylabel=metric_text(metric))
 
 
+def ways_text(methods: pd.DataFrame) -> str:
+    """How the evaluations of these rows were played, as an adjective."""
+    ways = (way for way in ("greedy", "sampled") if methods["acting"].str.contains(way).any())
+    return " or ".join(ways)
+
+
 def finish(figure: Figure, styles: Styles, caption: str, path: Path) -> None:
     """Puts the caption and the methods below the panels, and writes the figure."""
     letters = int(figure.get_figwidth() * _LEGEND_LETTERS)

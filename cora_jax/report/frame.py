@@ -1,5 +1,6 @@
 """The frame of results, with a row for each seed of a method on a task."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -14,7 +15,7 @@ from cora_jax.store.summary import StoredMember
 
 METHOD_KEYS = (
     *("algo", "algo_object", "network", "network_object", "steps", "stopped", "init_from"),
-    *(each.name for each in fields(Settings)),
+    *("acting", *(each.name for each in fields(Settings))),
 )
 """Two runs are of one method only if they agree on all of these."""
 _LENGTH_TOLERANCE = 1.05
@@ -86,6 +87,10 @@ class Seed(NamedTuple):
     config: Mapping[str, Any] = {}
     """With the sweep's values in place."""
     optimum: float | None = None
+    acting: str = ""
+    """`greedy` or `sampled`: how the final scores and evaluations were played, if that is known."""
+    rules: str = ""
+    """The release and the simulator that the run began with, if it recorded them."""
     imported: bool = False
     mark: str = ""
     """What follows the label in brackets: `tuned`, `tuning`, or the writer of an imported file."""
@@ -108,7 +113,7 @@ class Remarks:
     """The marl-eval files that were read."""
 
     def omit(self, message: str) -> None:
-        warn(message)
+        warn(message := printable(message))
         self.omissions.append(message)
 
     def mismatch(self, message: str) -> None:
@@ -116,16 +121,17 @@ class Remarks:
         self.notes.append(message)
 
 
-def seed_of(member: StoredMember) -> Seed:
-    """The row of one member of a run."""
-    config = member.config
+def seed_of(member: StoredMember, acting: str | None = None) -> Seed:
+    """The row of one member of a run, by the run's own way of acting unless one is given."""
+    config, acting = member.config, acting or member.acting
     task = config["env"] + settings_text(config["env_options"])
     curves, evaluations = (
         {name: Curve(table["env_steps"], column) for name, column in table.items()}
-        for table in (member.columns, member.evaluations)
+        for table in (member.columns, member.evaluations_by.get(acting, {}))
     )
-    logs = member.final, curves, evaluations, Curve(*member.times)
-    return Seed(task, config["label"] or config["algo"], member.seed, *logs, config, member.optimum)
+    logs = member.finals[acting], curves, evaluations, Curve(*member.times)
+    label = config["label"] or config["algo"]
+    return Seed(task, label, member.seed, *logs, config, member.optimum, acting)
 
 
 def frame_of(seeds: Sequence[Seed]) -> pd.DataFrame:
@@ -183,9 +189,16 @@ def by_method(frame: pd.DataFrame) -> pd.DataFrame:
     merged = grouped[["final", "curve", "evaluation", "seconds"]].agg(list)
     merged["steps"], merged["seeds"] = grouped["steps"].min(), grouped.size()
     merged["left_out"] = frame.groupby(keys).size().reindex(merged.index) - merged["seeds"]
+    merged["acting"] = grouped["acting"].agg(acting_text)
     merged["complete"] = grouped["final"].count() == merged["seeds"]
     shared = finite.drop_duplicates(keys).set_index(keys).drop(columns=merged, errors="ignore")
     return merged.join(shared).reset_index()
+
+
+def acting_text(ways: Iterable[str]) -> str:
+    """The one way in which seeds were scored, or else how many were scored in each."""
+    counts = Counter(ways)
+    return ", ".join(f"{n} {way}" if len(counts) > 1 else way for way, n in sorted(counts.items()))
 
 
 def method_keys(seeds: Iterable[Seed]) -> list[str]:
@@ -209,6 +222,11 @@ def _differing(configs: list[Mapping[str, Any]], keys: list[str]) -> list[str]:
 def settings_text(values: Mapping[str, object]) -> str:
     """What follows a task's or a method's name to tell it from others: ` name=value` for each."""
     return "".join(f" {name}={value}" for name, value in values.items())
+
+
+def printable(text: str) -> str:
+    """Spells out what cannot be encoded: half of an emoji, or a stray byte in a file's name."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def lengths_differ(steps: Sequence[float]) -> bool:

@@ -37,6 +37,7 @@ _MINUS = re.compile(r"(?<![\w-])-(?=\d)")
 _LIGATURE = re.compile(r"(?<=-)(?=-)|(?<=')(?=')")
 _MOST_COLUMNS = 6
 """With more methods than this, and than tasks, the methods are the rows."""
+_WAYS = {"": "", "greedy": "", "sampled": "$^s$"}
 _SHRUNK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
 
 
@@ -58,6 +59,8 @@ def paper_table(comparison: Comparison, label: str = "tab:comparison") -> str:
     tasks = methods.groupby("task", sort=False)
     methods["is_unequal"] = tasks["steps"].transform(lengths_differ)
     methods["cell"] = tasks["estimate"].transform(lambda x: _cells(list(x), comparison.better))
+    if _way(methods) is None:
+        methods["cell"] += [_WAYS.get(acting, "$^m$") for acting in methods["acting"]]
     is_mixed, names = methods["metric"].nunique() > 1, {}
     for x in methods.itertuples():
         name = f"{x.task} ({metric_text(x.metric)})" if is_mixed else x.task
@@ -105,9 +108,16 @@ def _budget(seeds: int, left_out: int, steps: int) -> str:
     return rf"{{\scriptsize {seeds}{lost} $\times$ {count_text(steps)}}}"
 
 
+def _way(methods: pd.DataFrame) -> str | None:
+    """How all of our methods acted, if alike; empty if all are imported."""
+    ways = set(methods["acting"]) - {""}
+    return "".join(ways) if len(ways) < 2 and ways <= _WAYS.keys() else None
+
+
 def _caption(comparison: Comparison, methods: pd.DataFrame, is_uniform: bool) -> str:
     metrics = " or ".join(dict.fromkeys(map(metric_text, methods["metric"])))
-    how = "" if methods["imported"].any() else " of the greedy policy"
+    way = _way(methods)
+    how = f" of the {way} policy" if way and not methods["imported"].any() else ""
     parts = [
         _escaped(f"Final {metrics}{how}:"),
         r"the mean over seeds $\pm$ half of its 95\% $t$-interval.",
@@ -128,8 +138,11 @@ def _caption(comparison: Comparison, methods: pd.DataFrame, is_uniform: bool) ->
         parts.append("There is no interval for one seed, or for seeds that all score the same.")
     if methods["is_unequal"].any():
         parts.append(r"$\dagger$: the methods trained for unequal numbers of steps.")
-    if not how and not methods["imported"].all():
-        parts.append("Methods that were not imported are scored by their greedy policy.")
+    if way is None:
+        mixed = " $m$: some seeds of each." if set(methods["acting"]) - _WAYS.keys() else ""
+        parts.append(f"$s$: scored by the sampled policy, and not by the greedy one.{mixed}")
+    elif way and not how:
+        parts.append(f"Methods that were not imported are scored by their {way} policy.")
     parts += map(_escaped, notes_of(methods))
     if comparison.absent:
         parts.append(_escaped(f"Without a score: {listed(comparison.absent)}."))

@@ -4,11 +4,12 @@ The layout is {environment: {task: {method: {run: {step_k: {metric: [value]}}}}}
 holds its `step_count`, and a run its `absolute_metrics`.
 """
 
+import contextlib
 import json
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from enum import StrEnum
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,43 +17,37 @@ import numpy as np
 import pandas as pd
 
 from cora_envs.errors import UsageError, warn
-from cora_envs.metrics import PREFIX
-from cora_jax.report.frame import Curve, Evaluations, lengths_differ
+from cora_jax.report.frame import Curve, Evaluations, lengths_differ, printable
 from cora_jax.store.files import Json
 
 FILE_NAME = "marl_eval.json"
 _WRITTEN_AS = {"episode_return": "return", "win_rate": "win_rate"}
-_RETURNS = ("mean_episode_return", "return", "episode_return", "mean_return")
 _NO_SCORES = ("step_count", "elapsed_time", "steps_per_second")
 _ABSOLUTE = "absolute_metrics"
 _STEP = re.compile(r"step_\d+", re.IGNORECASE)
-_MARK = re.compile(rb'"(absolute_metrics|step_\d+)"\s*:', re.IGNORECASE)
-_HEAD_BYTES = 4_096
+_MARK = re.compile(rb'"(absolute_metrics|step_\d+)"\s*:\s*\{', re.IGNORECASE)
+_OUR_INDENT = re.compile(rb'\{\r?\n  "')
 _LEVELS = ("environments", "tasks", "methods", "runs")
 
 
-class Writer(StrEnum):
-    """The program that wrote a run, as far as its shape shows."""
-
-    MAVA = "Mava"
-    BENCHMARL = "BenchMARL"
-    CORA = "exported"
-    OTHER = "imported"
-
-
 class ImportedRun(NamedTuple):
-    """One seed of one method on one task, with the metrics under our names."""
+    """One seed of one method on one task, with its file's names and units for the metrics."""
 
     file: Path
-    writer: Writer
     environment: str
     task: str
     method: str
     name: str
     """Such as `seed_42`."""
+    logged: frozenset[str]
+    """Every name in its steps, also those that are no scores."""
     curves: dict[str, Curve]
     """Empty if the run was never evaluated."""
     finals: dict[str, float]
+    is_exported: bool
+    """Whether `cora compare` wrote the file."""
+    is_cut: bool
+    """Whether its last step was only half written, and is dropped."""
 
     @property
     def steps(self) -> float:
@@ -63,37 +58,45 @@ class ImportedRun(NamedTuple):
 
 
 def holds_results(path: Path) -> bool:
-    """Whether a file that is found in a folder begins as marl-eval's do. It may be damaged."""
-    if path.suffix.lower() != ".json" or not path.is_file():
-        return False
+    """Whether a JSON file that is found in a folder may be marl-eval's, if only a damaged one."""
     try:
-        with path.open("rb") as file:
-            head = file.read(_HEAD_BYTES)
+        content = path.read_bytes().replace(b"\0", b"")  # ASCII is then the same in every UTF.
     except OSError:
-        head = b""
-    # Mava empties its file before each rewrite, so a kill can leave nothing but the name.
-    if not _MARK.search(head):
-        return path.name == "metrics.json" and not head
-    try:
-        # An earlier comparison's file would repeat its runs, or bring back those since removed.
-        return path.name != FILE_NAME or any(x.writer != Writer.CORA for x in read_runs(path))
-    except UsageError:
         return True
+    # Mava empties its file before each rewrite, so a kill can leave nothing but the name.
+    if not _MARK.search(content):
+        return not content.strip()
+    # An earlier comparison's file would repeat its runs, or bring back those since removed.
+    if path.name == FILE_NAME and path.with_name("comparison.md").exists():
+        with contextlib.suppress(UsageError):
+            return not read_runs(path)[0].is_exported
+    return True
 
 
 def read_runs(path: Path) -> list[ImportedRun]:
     """Every run in the file. A file with any fault is refused whole, naming the place."""
     try:
-        runs = [_run(path, *each) for each in _nested(json.loads(path.read_bytes()), ())]
+        content = path.read_bytes()
+        runs = dict(_nested(json.loads(content, object_pairs_hook=_table), ()))
         if not runs:
             raise ValueError("it holds no run")
-        return _with_rates(runs)
+        is_exported = bool(_OUR_INDENT.search(content[:9])) and _have_our_shape(runs)
+        return [_run(path, place, run, is_exported) for place, run in runs.items()]
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror}.") from error
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise UsageError(f"{path} is cut short, or is not JSON ({error}).") from error
     except (ValueError, OverflowError) as error:
         raise UsageError(f"{path} is not marl-eval's JSON: {error}.") from error
+
+
+def _table(pairs: list[tuple[str, object]]) -> Json:
+    """`json` would keep only the last value of a repeated name."""
+    table = {printable(name): value for name, value in pairs}
+    if len(table) < len(pairs):
+        repeated = Counter(name for name, _ in pairs).most_common(1)[0][0]
+        raise ValueError(f"one of its tables has the name {repeated!r} more than once")
+    return table
 
 
 def _nested(content: object, place: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], dict]]:
@@ -108,84 +111,72 @@ def _nested(content: object, place: tuple[str, ...]) -> Iterator[tuple[tuple[str
             yield from _nested(inner, (*place, name))
 
 
-def _run(path: Path, place: tuple[str, ...], run: dict) -> ImportedRun:
-    environment, task, method, run_name = place
+def _have_our_shape(runs: dict[tuple[str, ...], dict]) -> bool:
+    """Whether all runs are numbered from 0, and have just what `marl_eval` writes."""
+    return all(
+        re.fullmatch(r"run_\d+", name)
+        and (*method, "run_0") in runs
+        and list(run) == [*(f"step_{i}" for i in range(1, len(run))), _ABSOLUTE]
+        and all(map(_is_our_step, run.values()))
+        for (*method, name), run in runs.items()
+    )
+
+
+def _is_our_step(step: object) -> bool:
+    if not isinstance(step, dict) or step.keys() - {"step_count", "win_rate"} != {"return"}:
+        return False
+    return isinstance(step["return"], list) and len(step["return"]) == 1
+
+
+def _run(path: Path, place: tuple[str, ...], run: dict, is_exported: bool) -> ImportedRun:
     steps: dict[float, dict[str, float]] = {}
+    logged: frozenset[str] = frozenset()
     for name, step in run.items():
         where = " > ".join((*place, name))
         if name.lower() == _ABSOLUTE:
             continue
         if not _STEP.fullmatch(name) or not isinstance(step, dict):
             raise ValueError(f"{where} should be a step, such as step_1, with a table of metrics")
-        count = _mean(step.get("step_count"), f"{where} > step_count")
+        count = _mean(step.get("step_count", []), f"{where} > step_count")
         if not 0 <= count < math.inf or count in steps:
             raise ValueError(f"{where} has the step_count {count:g}, which is invalid or repeated")
+        logged |= frozenset(step)
         if scores := _scores(step, where):
             steps[count] = scores
-    writer, counts = _writer(run_name, run), sorted(steps)
-    # Mava writes one metric at a time, so the last step of a killed run may lack some.
-    if len(counts) > 1 and steps[counts[-1]].keys() < steps[counts[-2]].keys():
+    counts = sorted(steps)
+    # marl-eval's own logger writes one metric at a time, so a killed run's last step may lack some.
+    is_short = len(counts) > 1 and steps[counts[-1]].keys() < steps[counts[-2]].keys()
+    if is_cut := is_short and "elapsed_time" in logged:
         counts.pop()
     finals = steps[counts[-1]] if counts and counts[-1] else {}
-    kind = Curve if writer is Writer.CORA else Evaluations
+    kind = Curve if is_exported else Evaluations
     curves = {
         name: kind(np.array(counts), np.array([steps[at].get(name, np.nan) for at in counts]))
         for name in finals
     }
     # Only we put the last policy there. Mava has its best one, and BenchMARL its best episode.
-    if writer is Writer.CORA:
+    if is_exported:
         finals = _scores(run[_ABSOLUTE], " > ".join((*place, _ABSOLUTE)))
-    return ImportedRun(path, writer, environment, task, method, run_name, curves, finals)
+    environment, task, method, name = place
+    facts = logged, curves, finals, is_exported, is_cut
+    return ImportedRun(path, environment, task, method, name, *facts)
 
 
 def _scores(step: dict, where: str) -> dict[str, float]:
-    """The step's metrics under our names, each as its mean over the episodes."""
-    returns = next((name for name in _RETURNS if name in step), None)
-    ours = {returns: "episode_return", "win_rate": "win_rate"}
-    return {
-        ours.get(name, PREFIX + name.removeprefix(PREFIX)): _mean(x, f"{where} > {name}")
-        for name, x in step.items()
-        if name not in _NO_SCORES and x != []
-    }
+    """The step's metrics, each as its mean over the episodes."""
+    names = (name for name in step if name not in _NO_SCORES and step[name] != [])
+    scores = {name: _mean(step[name], f"{where} > {name}") for name in names}
+    if (rate := scores.get("win_rate", 0)) < 0 or rate > 100 + 1e-4:
+        raise ValueError(f"{where} has a win_rate outside 0 to 100")
+    return scores
 
 
 def _mean(value: object, where: str) -> float:
+    """JavaScript and pandas write NaN as null."""
     values: list = value if isinstance(value, list) else [value]
-    if not values or not all(isinstance(each, int | float) for each in values):
+    if not values or not all(isinstance(each, int | float | None) for each in values):
         raise ValueError(f"{where} should be a number or a list of numbers")
-    return sum(values) / len(values)
-
-
-def _writer(name: str, run: dict) -> Writer:
-    steps = [step for step in run.values() if isinstance(step, dict)]
-    metrics = {metric for step in steps for metric in step}
-    if "mean_episode_return" in metrics:
-        return Writer.MAVA
-    # Beside `return`, BenchMARL has one for each group of agents.
-    if "return" in metrics and any(x.endswith("_return") and x not in _RETURNS for x in metrics):
-        return Writer.BENCHMARL
-    if (
-        re.fullmatch(r"run_\d+", name)
-        and list(run) == [*(f"step_{i}" for i in range(1, len(steps))), _ABSOLUTE]
-        and metrics - {"win_rate"} == {"step_count", "return"}
-        and all(isinstance(x := step.get("return"), list) and len(x) == 1 for step in steps)
-    ):
-        return Writer.CORA
-    return Writer.OTHER
-
-
-def _with_rates(runs: list[ImportedRun]) -> list[ImportedRun]:
-    """Turns win rates in percent into shares: Mava's, and a method's that has any above 1."""
-    rated = [run for run in runs if "win_rate" in run.curves]
-    in_percent = {run.method for run in rated if (run.curves["win_rate"].values > 1 + 1e-6).any()}
-    for run in rated:
-        rates = run.curves["win_rate"].values
-        if ((rates < 0) | (rates > 100 + 1e-4)).any():
-            raise ValueError(f"{run.method} on {run.task} has a win_rate outside 0 to 100")
-        if run.writer is Writer.MAVA or run.method in in_percent:
-            rates /= 100
-            run.finals["win_rate"] = run.finals.get("win_rate", np.nan) / 100
-    return runs
+    return math.nan if None in values else sum(values) / len(values)
 
 
 def marl_eval(seeds: pd.DataFrame) -> Json:
@@ -208,8 +199,7 @@ def marl_eval(seeds: pd.DataFrame) -> Json:
     seeds = seeds[seeds["run"] < runs]
     count = min(len(curves["episode_return"].steps) for curves in seeds["curves"])
     longer = {x.method for x in seeds.itertuples() if lengths_differ([x.steps, x.end])}
-    methods = _kept_apart(seeds["method"])
-    methods |= {method: f"{methods[method]} (trained longer)" for method in longer}
+    methods = _kept_apart(seeds["method"], dict.fromkeys(longer, " (trained longer)"))
     data: Json = {}
     for family, environment, own in _environments(seeds):
         if lengths_differ(list(own["end"])):
@@ -218,7 +208,7 @@ def marl_eval(seeds: pd.DataFrame) -> Json:
                 "and plots them all over their mean length, so its axis of steps will be wrong."
             )
         metrics = [name for name in _WRITTEN_AS if all(name in x for x in own["finals"])]
-        names, tasks = _kept_apart(own["task"]), data.setdefault(environment, {})
+        names, tasks = _kept_apart(own["task"], {}), data.setdefault(environment, {})
         for x in own.itertuples():
             task = tasks.setdefault(names[x.task].removeprefix(f"{family}/"), {})
             ends = np.linspace(0, x.end, count + 1)[1:].round()
@@ -243,11 +233,11 @@ def _environments(seeds: pd.DataFrame) -> Iterator[tuple[str, str, pd.DataFrame]
             yield family, f"{family}_{place}" if place > 1 else family, part
 
 
-def _kept_apart(names: Iterable[str]) -> dict[str, str]:
+def _kept_apart(names: Iterable[str], endings: dict[str, str]) -> dict[str, str]:
     """Keeps the names distinct for marl-eval, which refuses commas and ignores letter case."""
     written: dict[str, str] = {}
     for name in dict.fromkeys(names):
-        text = name.replace(",", ";")
+        text = name.replace(",", ";") + endings.get(name, "")
         while text.lower() in map(str.lower, written.values()):
             text += "'"
         written[name] = text

@@ -16,12 +16,8 @@ from cora_jax.report.tables import listed
 from cora_jax.store.metrics_csv import SCORES
 from cora_jax.store.summary import StoredMember
 
-View = Literal["training", "time", "greedy", "both"]
-"""Training episodes by steps or by time, greedy evaluations by steps, or both by steps."""
-_SHOWN = {
-    "greedy": "Greedy evaluation",
-    "both": "Markers: greedy evaluation. Thin: training episodes",
-}
+View = Literal["training", "time", "evaluation", "both"]
+"""Training episodes by steps or by time, evaluations by steps, or both by steps."""
 _MARKERS_IN_A_CURVE = 6
 
 
@@ -30,7 +26,7 @@ def plot_run(members: list[StoredMember], path: Path) -> None:
     if metrics := [name for name in SCORES if any(name in member.final for member in members)]:
         seeds = frame_of(list(map(seed_of, members)))
         methods = pd.concat(by_method(with_metric(seeds, metric)) for metric in metrics)
-        view: View = "both" if has_view(methods, "greedy") else "training"
+        view: View = "both" if has_view(methods, "evaluation") else "training"
         plot_curves(methods, path, view, figures.PAGE)
 
 
@@ -55,7 +51,7 @@ def plot_curves(
 
 
 def _shown(methods: pd.DataFrame, view: View) -> pd.DataFrame:
-    if view == "greedy":
+    if view == "evaluation":
         return methods.loc[list(map(_are_known, methods["evaluation"]))]
     # Another machine's seconds are not ours.
     return methods[~methods["imported"]] if view == "time" else methods
@@ -66,7 +62,11 @@ def _are_known(curves: list[Curve]) -> bool:
 
 
 def _caption(shown: pd.DataFrame, view: View, missing: str) -> str:
-    what = _SHOWN.get(view, "Training episodes")
+    what, played = "Training episodes", f"{figures.ways_text(shown)} evaluation"
+    if view == "evaluation":
+        what = played.capitalize()
+    elif view == "both":
+        what = f"Markers: {played}. Thin: training episodes"
     sources = [x.mark for x in shown.itertuples() if isinstance(x.curve[0], Evaluations)]
     if len(sources) == len(shown):
         what = "Evaluation episodes"
@@ -80,7 +80,7 @@ def _draw(axes: Axes, task: str, methods: pd.DataFrame, styles: figures.Styles, 
     rows = methods[["method", "curve", "evaluation", "seconds"]].to_numpy()
     for place, (method, curves, evaluations, clocks) in enumerate(rows):
         style, shift = styles[method], place / len(rows)
-        if view == "greedy" or isinstance(curves[0], Evaluations):
+        if view == "evaluation" or isinstance(curves[0], Evaluations):
             _band(axes, *_evaluated(evaluations), style, shift)
             continue
         x, values = _trained(curves)

@@ -9,7 +9,9 @@ from cora_envs.errors import UsageError, warn
 from cora_envs.values import convert
 from cora_jax.report.compare import Comparison, comparison_of
 from cora_jax.report.comparison_tables import comparison_tables
+from cora_jax.report.frame import Remarks
 from cora_jax.report.latex import latex_table, paper_table
+from cora_jax.report.load import load_seeds
 from cora_jax.report.marl_eval import FILE_NAME, holds_results, marl_eval
 from cora_jax.report.plots import View, has_view, plot_curves
 from cora_jax.report.sweeps import plot_sweep
@@ -18,7 +20,7 @@ from cora_jax.store.files import write_atomically, write_json
 _FORMATS = ("png", "pdf", "svg")
 _FILES = (*_FORMATS, "tex", "md")
 _NOT_WRITTEN = ("jpg", "jpeg", "eps", "ps", "pgf", "tif", "tiff", "gif", "html", "csv", "json")
-_VIEWS: dict[str, View] = {"": "training", "_time": "time", "_greedy": "greedy"}
+_VIEWS: dict[str, View] = {"": "training", "_time": "time", "_greedy": "evaluation"}
 
 
 def compare(
@@ -29,7 +31,9 @@ def compare(
     metric: str | None = None,
     better: str | None = None,
     against: str | None = None,
+    greedy: bool | None = None,
     same_task: Mapping[str, str] | None = None,
+    win_rates: Mapping[str, str] | None = None,
     format: str | None = None,
     width: float | None = None,
 ) -> Comparison:
@@ -44,7 +48,10 @@ def compare(
             rate, where a task has one.
         better: `higher` or `lower`. Without it, no value of an environment's metric is the best.
         against: the setting or option to plot the scores against; by default the one that varies.
+        greedy: whether our runs count by their greedy or their sampled scores; by default each
+            counts by the way that it chose.
         same_task: for a task in a marl-eval file, the task of ours that it is.
+        win_rates: for a method in a marl-eval file, whether those are `percent` or `shares`.
         format: of the figures in a folder: `png`, `pdf` or `svg`.
         width: of the figures, in inches; by default a paper's column, or both for many tasks.
     """
@@ -53,7 +60,9 @@ def compare(
     format = format and format.lower()
     _check_output(path, format, width, against)
     folders = [folders] if isinstance(folders, Path | str) else folders
-    comparison = comparison_of(folders, baseline, metric, better, against, same_task)
+    remarks, acting = Remarks(), None if greedy is None else "greedy" if greedy else "sampled"
+    seeds = load_seeds(folders, remarks, acting, same_task, win_rates)
+    comparison = comparison_of(seeds, remarks, baseline, metric, better, against)
     if path is None:
         return comparison
     if path.suffix[1:].lower() not in _FILES:
@@ -98,6 +107,7 @@ def _write_folder(
     comparison: Comparison, folder: Path, format: str, width: float | None
 ) -> list[Path]:
     folder.mkdir(parents=True, exist_ok=True)
+    exported = _export(comparison, folder)  # First: the other files show that an old one is ours.
     figures = {end: folder / f"comparison{end}.{format}" for end in (*_VIEWS, "_sweep")}
     for path in figures.values():
         path.unlink(missing_ok=True)  # It would be left over from an earlier comparison.
@@ -114,7 +124,7 @@ def _write_folder(
     }
     for path, text in texts.items():
         write_atomically(path, text)
-    return [*filter(Path.exists, figures.values()), *texts, *_export(comparison, folder)]
+    return [*filter(Path.exists, figures.values()), *texts, *exported]
 
 
 def _export(comparison: Comparison, folder: Path) -> list[Path]:
@@ -122,7 +132,7 @@ def _export(comparison: Comparison, folder: Path) -> list[Path]:
     path, ours = folder / FILE_NAME, comparison.seeds[~comparison.seeds["imported"]]
     if ours.empty:
         return []
-    if path.resolve() in comparison.files or holds_results(path):
+    if path.resolve() in comparison.files or (path.exists() and holds_results(path)):
         warn(f"{path} holds other results, so ours are not written there.")
         return []
     write_json(path, marl_eval(ours))

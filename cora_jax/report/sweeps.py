@@ -87,7 +87,9 @@ def plot_sweep(
     with matplotlib.rc_context(figures.PAPER):
         figure, grid = figures.panel_grid(len(panels), width)
         levels = [_draw(axes, own, against, styles) for axes, own in zip(grid, panels, strict=True)]
-        caption = ["Final evaluation. Mean over seeds, with its 95% interval."]
+        caption = [
+            f"Final {figures.ways_text(points)} evaluation. Mean over seeds, with its 95% interval."
+        ]
         if better == "lower":
             caption.append("Lower is better.")
         if any(levels):

@@ -45,6 +45,16 @@ def write_run(folder, env, algo, finals, seed=0, steps=(100, 200), own=None, **o
     (folder / "config.yaml").touch()
 
 
+def choose_sampled(folder, bonus):
+    """Makes a run one that played both ways, and chose the sampled one, which scored more."""
+    summary = json.loads((folder / "summary.json").read_text())
+    sampled = [x | {"episode_return": x["episode_return"] + bonus} for x in summary["seeds"]]
+    summary["by_acting"] = {"greedy": summary["seeds"], "sampled": sampled}
+    (folder / "summary.json").write_text(
+        json.dumps(summary | {"acting": "sampled", "seeds": sampled})
+    )
+
+
 def write_mava(folder, env, task, method, seed, returns, percent=None):
     """Logs an evaluation every 100 steps, with the calls that Mava makes to marl-eval's logger."""
     logger = JsonLogger(str(folder), method, task, env, seed)

@@ -12,7 +12,7 @@ from cora_jax.report.marl_eval import marl_eval
 from cora_jax.report.publish import compare
 from cora_jax.report.statistics import Estimate
 from cora_jax.report.tables import interval_text
-from tests.report.folders import write_run
+from tests.report.folders import choose_sampled, write_run
 
 
 @pytest.fixture
@@ -217,3 +217,74 @@ def test_marl_evals_one_axis_for_unequal_tasks_is_announced(study, capsys):
 def test_numbers_keep_their_leading_digits():
     assert interval_text(Estimate(12_345.6, 12_000, 12_691.2)) == "12346 [12000, 12691]"
     assert interval_text(Estimate(0.00012, np.nan, np.nan)) == "0.00012"
+
+
+def test_each_run_counts_by_the_way_that_it_chose_unless_one_is_forced(tmp_path):
+    write_run(tmp_path / "a", "matrix", "cora", [1, 3])
+    write_run(tmp_path / "b", "matrix", "mappo", [4, 6])
+    choose_sampled(tmp_path / "a", 10)
+
+    def scores(**options):
+        return [(x.acting, x.final.value) for x in compare(tmp_path, **options).rows]
+
+    assert scores(out=tmp_path / "t.tex") == [("sampled", 12), ("greedy", 5)]
+    table = (tmp_path / "t.tex").read_text()
+    assert table.count("$^s$") == 1 and "$s$: scored by the sampled policy" in table
+    assert scores(greedy=True) == [("greedy", 2), ("greedy", 5)]
+    assert "has no sampled scores" in compare(tmp_path, greedy=False).omissions[0]
+    for way in ("greedy", "sampled"):
+        assert run_command(["compare", str(tmp_path), f"--{way}", f"--out={tmp_path}/t.tex"]) == 0
+        assert f"of the {way} policy" in (tmp_path / "t.tex").read_text()
+
+
+def test_runs_that_chose_are_pooled_but_a_forced_way_is_never_mixed_with_another(tmp_path):
+    write_run(tmp_path / "a", "matrix", "cora", [1, 3])
+    write_run(tmp_path / "b", "matrix", "cora", [5], seed=2, acting="greedy")
+    assert [(x.method, x.seeds) for x in compare(tmp_path).rows] == [("cora", 3)]
+    write_run(tmp_path / "c", "matrix", "cora", [1], seed=3)
+    choose_sampled(tmp_path / "c", 10)
+    assert [(x.method, x.acting, x.final.value) for x in compare(tmp_path).rows] == [
+        ("cora acting=better", "2 greedy, 1 sampled", 5),
+        ("cora acting=greedy", "greedy", 5),
+    ]
+
+
+def test_settings_that_differ_between_methods_are_named(tmp_path):
+    write_run(tmp_path / "a", "matrix", "cora", [[1], [2]], entropy=0.05, sweep={"clip": [1, 2]})
+    write_run(tmp_path / "b", "matrix", "mappo", [1])
+    for name in ("t.md", "t.tex"):
+        compare(tmp_path, tmp_path / name)
+        assert "settings differ too, in entropy." in (tmp_path / name).read_text()
+
+
+def test_an_environment_that_changed_under_its_name_is_not_one_task(tmp_path):
+    for seed, (agents, release) in enumerate([(2, "0.2.0"), (2, "0.3.0"), (3, "0.3.0")]):
+        write_run(tmp_path / str(seed), "lab:Env", "cora", [seed], seed=seed)
+        facts = {"format_version": 1, "id": "", "release": release}
+        facts["spec"] = {"obs_sizes": [1] * agents, "max_steps": 9}
+        (tmp_path / f"{seed}/run.json").write_text(json.dumps(facts))
+    comparison = compare(tmp_path)
+    tasks = [(row.task, row.seeds) for row in comparison.rows]
+    assert tasks == [("lab:Env 2-agent 9-step", 2), ("lab:Env 3-agent 9-step", 1)]
+    (note,) = comparison.notes
+    assert "2-agent 9-step ran under cora-jax 0.2.0, cora-jax 0.3.0" in note
+
+
+def test_links_are_followed_and_what_cannot_be_read_is_listed(study):
+    (chosen := study / "paper").mkdir()
+    for name, target in {"a": "a", "again": "a", "loop": "paper", "up": ".", "gone": "x"}.items():
+        (chosen / name).symlink_to(study / target)
+    (study / "a/latest-run").symlink_to(study / "x")
+    (study / "c").rename(chosen / "partial")
+    (chosen / "partial/config.yaml").unlink()
+    (chosen / "results.json.gz").touch()
+    comparison = compare(chosen)
+    assert [(row.method, row.seeds) for row in comparison.rows] == [("cora", 2)]
+    reasons = ("link to nothing", "does not end in .json", "has no config.yaml", "went NaN")
+    assert all(x in y for x, y in zip(reasons, comparison.omissions, strict=True))
+
+
+def test_a_label_never_takes_the_place_of_another_method_in_marl_evals_file(tmp_path):
+    write_run(tmp_path / "a", "matrix", "cora", [1], steps=(100, 900))
+    write_run(tmp_path / "b", "matrix", "mappo", [2], label="cora (trained longer)")
+    assert len(marl_eval(compare(tmp_path).seeds)["matrix"]["matrix"]) == 2

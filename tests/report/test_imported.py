@@ -112,6 +112,7 @@ def test_no_seed_counts_twice_and_none_that_stopped_early(runs):
     comparison = compare([runs, runs / "mava/1/metrics.json"])
     assert finals(comparison)["smax/3m", "sable (Mava)"] == (2, 0.6)
     reasons = ("ends at 100 steps", "repeats a seed", "Seed 3 of sable (Mava) on smax/3m went NaN")
+    assert sum("is also in" in note for note in comparison.notes) == 2
     assert all(x in y for x, y in zip(reasons, comparison.omissions, strict=True))
 
 
@@ -132,6 +133,7 @@ def test_our_own_export_is_never_counted_beside_its_runs(tmp_path):
     alone = {(task, f"{method} (exported)"): x for (task, method), x in expected.items()}
     assert finals(compare(export)) == alone
     (tmp_path / "renamed.json").unlink()
+    assert not compare(tmp_path, tmp_path / "out").omissions
     shutil.rmtree(tmp_path / "a")
     assert len(compare(tmp_path).rows) == 1
 
@@ -160,6 +162,7 @@ def test_a_step_that_a_kill_left_half_written_is_not_the_last(runs):
     data["Smax"]["3m"]["sable"]["seed_1"]["step_2"] = {"step_count": 300, "win_rate": [0]}
     file.write_text(json.dumps(data))
     assert finals(compare(runs))["smax/3m", "sable (Mava)"] == (2, 0.6)
+    assert "only half written" in compare(runs).omissions[0]
 
 
 STEP = {"step_count": 1, "return": [1]}
@@ -179,8 +182,9 @@ STEP = {"step_count": 1, "return": [1]}
         (nested({"step_1": STEP, "step_2": STEP}), "invalid or repeated"),
         (nested({"step_1": STEP | {"step_count": -1}}), "invalid or repeated"),
         (nested({"step_1": STEP | {"win_rate": [101]}}), "outside 0 to 100"),
+        (nested({"step_1": STEP, "x": STEP}).replace('"x"', '"step_1"'), "'step_1' more than once"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_malformed_file_is_refused_if_named_and_listed_if_found(runs, text, reason):
     (file := runs / "metrics.json").write_text(text)
@@ -193,3 +197,80 @@ def test_a_malformed_file_is_refused_if_named_and_listed_if_found(runs, text, re
 def test_a_run_that_was_never_evaluated_is_listed(runs):
     (runs / "new.json").write_text(nested({"absolute_metrics": {}}))
     assert "has no evaluation" in compare(runs).omissions[0]
+
+
+def write_steps(path, method, name="seed_0", task="3m", **metrics):
+    """`metrics` has each one's value at each step."""
+    rows = [dict(zip(metrics, row, strict=True)) for row in zip(*metrics.values(), strict=True)]
+    run = {f"step_{i}": {"step_count": 100 * i, **row} for i, row in enumerate(rows, 1)}
+    path.write_text(json.dumps({"smax": {task: {method: {name: run}}}}))
+
+
+def test_a_methods_percent_hold_in_all_of_its_files_and_tasks(tmp_path):
+    write_steps(tmp_path / "a.json", "iql", win_rate=[10, 40])
+    write_steps(tmp_path / "b.json", "iql", "seed_1", win_rate=[0, 0.8])
+    write_steps(tmp_path / "c.json", "iql", task="8m", win_rate=[0, 1])
+    write_steps(tmp_path / "d.json", "vdn", win_rate=[0, 0.8], mean_return=[1, 2])
+    assert list(finals(compare(tmp_path)).values()) == [(2, 0.204), (1, 0.8), (1, 0.01)]
+    assert "iql (imported) are read as percent" in " ".join(repr(compare(tmp_path)).split())
+    with pytest.raises(UsageError, match="are no shares"):
+        compare(tmp_path, win_rates={"iql": "shares"})
+
+
+@pytest.mark.parametrize("like_mava", [False, True])
+def test_win_rates_that_may_be_shares_or_percent_are_refused(tmp_path, like_mava):
+    more = {"mean_episode_return": [1]} if like_mava else {}
+    write_steps(tmp_path / "a.json", "iql", win_rate=[0.8], **more)
+    write_steps(tmp_path / "b.json", "qmix", win_rate=[90])
+    with pytest.raises(UsageError, match="--win-rates iql shares"):
+        compare(tmp_path)
+    assert compare(tmp_path, win_rates={"iql": "shares"}).rows[0].final.value == 0.8
+    flags = ["--win-rates", "iql", "percent", "--out", str(tmp_path / "t.md")]
+    assert run_command(["compare", str(tmp_path), *flags]) == 0
+    assert "| 0.008 |" in (tmp_path / "t.md").read_text()
+    for wrong in ({"iql": "percents"}, {"igl": "percent"}):
+        with pytest.raises(UsageError, match="Did you mean"):
+            compare(tmp_path, win_rates=wrong)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_a_file_is_found_in_any_utf_and_with_half_an_emoji(tmp_path, encoding):
+    text = nested({"step_1": STEP | {"loss": [None]}}).replace("qmix", "é\\ud83d")
+    (tmp_path / "a.JSON").write_text(" " * 5_000 + text, encoding)
+    comparison = compare(tmp_path, tmp_path / "t.md")
+    assert finals(comparison) == {("smax/3m", "é\\ud83d (imported)"): (1, 1)}
+
+
+def test_a_seed_that_was_killed_before_its_first_return_is_no_method_of_its_own(runs):
+    write_steps(runs / "killed.json", "sable", "seed_3", win_rate=[0.7])
+    comparison = compare(runs)
+    assert [row.method for row in comparison.rows] == ["mappo", "sable (Mava)"]
+    assert "seed_3 of sable" in comparison.omissions[0]
+
+
+def test_a_users_metrics_neither_replace_the_return_nor_suggest_a_writer(tmp_path):
+    for seed, score in enumerate((0, 4)):
+        own = {"return": [score], "discounted_return": [score / 2], "x": [1], "env/x": [2]}
+        write_steps(tmp_path / f"{seed}.json", "iql", f"seed_{seed}", **own)
+    assert finals(compare(tmp_path)) == {("smax/3m", "iql (imported)"): (2, 2)}
+    assert compare(tmp_path, metric="x").rows[0].final.value == 1
+    assert compare(tmp_path, metric="env/env/x").rows[0].final.value == 2
+
+
+def test_all_seeds_are_scored_by_the_same_one_of_several_returns(tmp_path):
+    write_steps(tmp_path / "a.json", "iql", **{"return": [100], "mean_return": [1]})
+    write_steps(tmp_path / "b.json", "iql", "seed_1", mean_return=[3])
+    assert compare(tmp_path).rows[0].final.value == 2
+
+
+def test_a_last_step_with_fewer_metrics_is_still_the_last(tmp_path):
+    write_steps(tmp_path / "a.json", "iql", mean_return=[1, 5], loss=[3, []])
+    assert compare(tmp_path).rows[0].final.value == 5
+
+
+def test_another_programs_file_in_the_shape_of_our_export_is_not_ours(runs):
+    run = {"step_1": {"step_count": 200, "return": [1]}, "absolute_metrics": {"return": [9]}}
+    (theirs := runs / "marl_eval.json").write_text(nested(run, "run_0"))
+    (runs / "comparison.md").touch()
+    assert finals(compare(runs, runs))["smax/3m", "qmix (imported)"] == (1, 1)
+    assert theirs.read_text() == nested(run, "run_0")

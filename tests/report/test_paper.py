@@ -149,7 +149,7 @@ def test_a_comparison_prints_as_a_short_table(runs):
     write_run(runs / "c", "matrix", "happo", [1, 2], label="<script>")
     comparison = compare(runs)
     assert str(comparison) == repr(comparison) and len(repr(comparison).splitlines()) == 6
-    assert re.search(r"matrix +mappo +episode return +3 +200 +2\.000", repr(comparison))
+    assert re.search(r"matrix +mappo +episode return +3 +200 +greedy +2\.000", repr(comparison))
     assert "<script>" in ElementTree.fromstring(comparison._repr_html_()).itertext()
     sweep = {"clip": [0.01 * i for i in range(1, 41)]}
     write_run(runs / "d", "matrix", "coma", [[1]] * 40, sweep=sweep)
