@@ -23,7 +23,7 @@ class Tuning:
     batch: int | None = None
     """Trials that train side by side. Default: 16, or 4 on bridged tasks and if shapes vary."""
     score: Literal["final", "area"] = "final"
-    """The final greedy evaluation, which is the default, or the mean of the training curve."""
+    """The final evaluation, which is the default, or the mean of the training curve."""
     metric: str | None = None
     """episode_return, win_rate or one of the task's own. Default: win rate, if there is one."""
     better: Literal["higher", "lower"] | None = None
