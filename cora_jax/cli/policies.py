@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,11 @@ def add_policy_flags(commands: dict[str, argparse.ArgumentParser]) -> None:
     add_to("resume eval render explain export", "folder", metavar="DIR", help="A run folder.")
     opening = "resume eval render explain export"
     add_to(opening, "--trust-code", **switch, help="Import what the run names.")
-    add_to("eval render", "--sampled", **switch, help="Sample actions; the default is greedy.")
+    for name in ("eval", "render", "export"):
+        ways = commands[name].add_mutually_exclusive_group()
+        for flag, greedy in (("--greedy", True), ("--sampled", False)):
+            text = "Act this way. The default is the way that the run was scored by."
+            ways.add_argument(flag, dest="greedy", action="store_const", const=greedy, help=text)
     add_to("eval render export", "--best", **switch, help="The best policy, not the last.")
     add_to("eval render", "--env", metavar="TASK", help="Play another task than the run's.")
     add_to("eval render", "--env-options", **pairs, help="Play with other options.")
@@ -45,11 +50,11 @@ def _eval(arguments: argparse.Namespace) -> None:
     from cora_jax.policies.playing import evaluate
     from cora_jax.report.tables import env_metrics_table, score_table
 
-    result, greedy = evaluate(folder.path, episodes=episodes, **options), options["greedy"]
+    result = evaluate(folder.path, episodes=episodes, **options)
     if arguments.json:
-        print(json.dumps(result._asdict() | {"greedy": greedy}, indent=2))
+        print(json.dumps(result._asdict() | {"greedy": result.greedy}, indent=2))
         return
-    how = f"{episodes} {'greedy' if greedy else 'sampled'} episodes a seed"
+    how = f"{episodes} {_way(result.greedy)} episodes a seed"
     task = [options["env"], *(f"{k}={v}" for k, v in options["env_options"].items())]
     if any(task):
         how += f" on {' '.join(filter(None, task))}"
@@ -66,7 +71,7 @@ def _render(arguments: argparse.Namespace) -> None:
     from cora_jax.policies.playing import render
 
     played = render(folder, out, **options)
-    print(f"{out}: {played.steps} steps, return {played.episode_return:.4g}")
+    print(f"{out}: {played.steps} {_way(played.greedy)} steps, return {played.episode_return:.4g}")
 
 
 def _explain(arguments: argparse.Namespace) -> None:
@@ -76,20 +81,31 @@ def _explain(arguments: argparse.Namespace) -> None:
     from cora_jax.policies.explain import explain
 
     found = explain(folder, out.with_suffix(""), trust_code=arguments.trust_code, **options)
-    print(f"{out.with_suffix('.png')} and {out.with_suffix('.csv')}: {len(found.total)} steps.")
+    files = f"{out.with_suffix('.png')} and {out.with_suffix('.csv')}"
+    print(f"{files}: {len(found.total)} sampled steps.")
     print(found.verdict)
     if found.effects:
         print(f"{out.with_suffix('')}-effects.png and .csv show who helped or harmed whom:")
-        print(*found.effects.strongest(found.agents), sep="\n")
+        strongest = found.effects.strongest(found.agents)
+        print(*strongest or ["No effect of one agent on another stands out from noise."], sep="\n")
 
 
 def _export(arguments: argparse.Namespace) -> None:
     """Write a policy as an ONNX model, which runs without this package."""
     folder, out = _folder_and_out(arguments, "policy.onnx")
-    options = _member(arguments)
+    options = _member(arguments) | {"best": arguments.best, "greedy": arguments.greedy}
     from cora_jax.policies.onnx_export import export
 
-    print(export(folder, out, best=arguments.best, trust_code=arguments.trust_code, **options))
+    print(export(folder, out, trust_code=arguments.trust_code, **options))
+    import onnx
+
+    greedy = any((x.key, x.value) == ("greedy", "true") for x in onnx.load(out).metadata_props)
+    output = "actions" if greedy else "sampled_actions"
+    print(f"The policy's way of acting is {_way(greedy)}: take `{output}`.", file=sys.stderr)
+
+
+def _way(greedy: bool) -> str:
+    return "greedy" if greedy else "sampled"
 
 
 def _folder_and_out(arguments: argparse.Namespace, name: str) -> tuple[Path, Path]:
@@ -104,7 +120,7 @@ def _folder_and_out(arguments: argparse.Namespace, name: str) -> tuple[Path, Pat
 
 def _playing(arguments: argparse.Namespace) -> dict[str, Any]:
     return {
-        "greedy": not arguments.sampled,
+        "greedy": arguments.greedy,
         "best": arguments.best,
         "env": arguments.env and canonical_name(arguments.env),
         "env_options": assignments("env_options", arguments.env_options),

@@ -40,7 +40,7 @@ class TrainedPolicy:
         ours = [Space("box", spec.obs_shape or (size,)) for size in spec.obs_sizes]
         self._views = reading.observations or ours
         self._masks = [Space("box", (size,)) for size in spec.action_sizes]
-        self._decoders = decoders_of(reading.actions, reading.agents)
+        self._decoders = decoders_of(reading.actions, reading.agents) if reading.actions else []
         self._policy, self._act = policy, jax.jit(partial(_act, policy))
         self._has_warned = False
 

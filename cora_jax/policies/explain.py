@@ -124,7 +124,7 @@ def _first_episode(trainer: Trainer, state: TrainState, agents: list[str]) -> Ex
         total=first(account.total),
         advantages=first(steps["advantages"]),
         rewards=first(steps["rewards"]),
-        epsilon=np.full(length, np.nan) if account.effects else np.array(epsilon),
+        epsilon=np.array(epsilon) if account.coalitions.size else np.full(length, np.nan),
         binding=list(binding),
         explained_variance=float(explained_variance),
         measured_steps=steps["ended"].size,

@@ -46,13 +46,15 @@ def export(
     best: bool = False,
     network: NetworkSource = None,
     trust_code: bool = False,
+    greedy: bool | None = None,
 ) -> Path:
     """Write one seed's policy to `out`, by default policy.onnx in the run folder.
 
+    The model also samples if the run was scored so, or if `greedy` is False.
     Nothing is written unless the model, run in onnxruntime, acts as the saved policy does.
     """
     run_folder = RunFolder.existing(folder)
-    saved = SavedPolicies.load(run_folder, best, network, trust_code)
+    saved = SavedPolicies.load(run_folder, best, network, trust_code, greedy)
     index = saved.find(seed, sweep or {})
     trained = saved.member(index)
     model = to_onnx_model(saved.policy, trained.params, trained.greedy)

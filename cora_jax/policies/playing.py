@@ -46,6 +46,7 @@ def open_run(
     best: bool = False,
     env_options: Mapping[str, object] | None = None,
     network: NetworkSource = None,
+    greedy: bool | None = None,
 ) -> tuple[SavedPolicies, Env | HostEnv]:
     """A run's policies, and its task; or the same policies on another `env`, or other options.
 
@@ -57,7 +58,7 @@ def open_run(
     asked = Config(env=source, env_options=env_options or {})
     same_task = env_name(asked.env) == plan.env
     start_jax()
-    saved = SavedPolicies.load(folder, best, network, trust_code)
+    saved = SavedPolicies.load(folder, best, network, trust_code, greedy)
     if same_task and isinstance(source, str) and not asked.env_options:
         return saved, build_env(source, plan, folder)
     if same_task:
@@ -71,18 +72,24 @@ def open_run(
     return replace(saved, history=history, policy=policy, params=params), env
 
 
-class Evaluation(NamedTuple):
+class _Scores(NamedTuple):
     env_steps: int
     """How long the policies had trained."""
     seeds: list[dict[str, Any]]
     """As in summary.json; a best policy also has its own `env_steps`."""
 
 
+class Evaluation(_Scores):
+    """It unpacks as `env_steps, seeds`."""
+
+    greedy: bool
+
+
 def evaluate(
     folder: Path | str,
     *,
     episodes: int | None = None,
-    greedy: bool = True,
+    greedy: bool | None = None,
     env: EnvSource = None,
     env_options: Mapping[str, object] | None = None,
     trust_code: bool = False,
@@ -94,25 +101,33 @@ def evaluate(
     Another `env`, or other `env_options`, tests transfer.
     The `best` policies play episodes that had no part in choosing them.
     """
-    saved, env = open_run(folder, env, trust_code, best, env_options, network)
+    saved, env = open_run(folder, env, trust_code, best, env_options, network, greedy)
     plan = saved.history.plan.changed(eval_episodes=episodes)
     most = 1 if isinstance(env, HostEnv) else plan.devices
     placement = Placement.over_devices(len(plan.members), most)
     evaluator = Evaluator.of_run(plan, env, saved.policy, placement, saved.params)
     with contextlib.closing(evaluator):
         seeds = (member.seed for member in plan.members)
-        stream, acting = BEST_STREAM if best else FINAL_STREAM, "greedy" if greedy else "sampled"
-        played = evaluator.play(saved.params, seeds, stream, acting=acting)
+        stream = BEST_STREAM if best else FINAL_STREAM
+        played = evaluator.play(saved.params, seeds, stream, acting=cast(str, saved.acting))
     scores = member_scores(saved.history, played, saved.diverged, env.spec.metrics)
     warn_of_unscored(plan.members, scores)
     for score, steps in zip(scores, saved.best_steps, strict=False):
         score["env_steps"] = steps
-    return Evaluation(saved.history.env_steps, scores)
+    evaluation = Evaluation(saved.history.env_steps, scores)
+    evaluation.greedy = saved.greedy
+    return evaluation
 
 
-class Episode(NamedTuple):
+class _Played(NamedTuple):
     steps: int
     episode_return: float
+
+
+class Episode(_Played):
+    """It unpacks as `steps, episode_return`."""
+
+    greedy: bool
 
 
 def render(
@@ -122,7 +137,7 @@ def render(
     seed: int | None = None,
     sweep: Mapping[str, float | str] | None = None,
     episode: int = 0,
-    greedy: bool = True,
+    greedy: bool | None = None,
     env: EnvSource = None,
     env_options: Mapping[str, object] | None = None,
     trust_code: bool = False,
@@ -131,13 +146,13 @@ def render(
 ) -> Episode:
     """Write a GIF of one episode. A long one shows only every so many steps."""
     name = env
-    saved, env = open_run(folder, env, trust_code, best, env_options, network)
+    saved, env = open_run(folder, env, trust_code, best, env_options, network, greedy)
     if not offers(env, Drawable):
         name = env_name(name) if name else saved.history.plan.env
         raise UsageError(f"{name} cannot be drawn. SMAX, MPE, MaBrax and the large teams can.")
     index = saved.find(seed, sweep or {})
     key = jax.random.fold_in(evaluation_key(saved.history.plan.members[index].seed), episode)
-    states, played = _play(cast(Env, env), saved.member(index), key, greedy)
+    states, played = _play(cast(Env, env), saved.member(index), key)
     stride = -(-played.steps // MAX_FRAMES)
     shown = [*states[:-1:stride], states[-1]]
     frames = env.draw(
@@ -147,15 +162,13 @@ def render(
     return played
 
 
-def _play(
-    env: Env, policy: TrainedPolicy, key: Array, greedy: bool
-) -> tuple[list[EnvState], Episode]:
+def _play(env: Env, policy: TrainedPolicy, key: Array) -> tuple[list[EnvState], Episode]:
     @jax.jit
     def step(key: Array, state: EnvState, memory: Array) -> tuple[Array, EnvState, Array, Outcome]:
         key, act_key, env_key = jax.random.split(key, 3)
         obs = env.observe(state)
         actions, memory = policy.act(
-            obs.agents, memory, action_mask=obs.action_mask, key=None if greedy else act_key
+            obs.agents, memory, action_mask=obs.action_mask, key=act_key, greedy=policy.greedy
         )
         state, outcome = env.step(env_key, state, actions)
         return key, state, memory, outcome
@@ -170,7 +183,9 @@ def _play(
         total += float(outcome.reward)
         if outcome.terminated or outcome.truncated:
             break
-    return states, Episode(len(states) - 1, total)
+    episode = Episode(len(states) - 1, total)
+    episode.greedy = policy.greedy
+    return states, episode
 
 
 def _write_gif(frames: Sequence[np.ndarray], path: Path, frame_ms: int) -> None:

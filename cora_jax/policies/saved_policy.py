@@ -8,7 +8,8 @@ from typing import Self
 import jax
 import numpy as np
 
-from cora_envs.errors import UsageError
+from cora_envs.errors import UsageError, warn
+from cora_envs.reading import Reading
 from cora_envs.values import clean_name, convert
 from cora_jax.config.request import NetworkSource
 from cora_jax.learning.networks.torsos import Torsos, find_torsos
@@ -16,9 +17,11 @@ from cora_jax.policies.acting import TrainedPolicy
 from cora_jax.policies.sources import stored_network, warn_of_another_network
 from cora_jax.ppo.policy import Policy, PolicyParams
 from cora_jax.store import checkpoints, train_state
-from cora_jax.store.evaluations import Evaluations, evaluation_point
+from cora_jax.store.evaluations import final_point
+from cora_jax.store.files import DamagedFileError, Json
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.history import History
+from cora_jax.store.summary import acting_of
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,9 @@ class SavedPolicies:
     """NumPy arrays [member, ...]."""
     arrays: train_state.Arrays
     """All arrays of the checkpoint. The large ones, such as a buffer, have not been read."""
+    reading: Reading | None = None
+    acting: str | None = None
+    """Greedy or sampled. By default, it is the way that leads in the latest evaluation."""
     best_steps: Sequence[int] = ()
     """For the best policies, how long each had trained."""
 
@@ -41,13 +47,20 @@ class SavedPolicies:
         best: bool = False,
         network: NetworkSource = None,
         trust_code: bool = False,
+        greedy: bool | None = None,
     ) -> Self:
+        """They act in the way that the run was scored by, unless `greedy` forces one."""
         network = stored_network(folder, network, trust_code)
         warn_of_another_network(folder, network)
-        return cls.with_torsos(folder, find_torsos(network), best)
+        last = cls.with_torsos(folder, find_torsos(network))
+        summary, reading = _summary_at(folder, last.history), folder.read_facts().reading
+        forced = None if greedy is None else "greedy" if greedy else "sampled"
+        acting = forced or acting_of(last.history, summary)
+        last = replace(last, reading=reading, acting=acting)
+        return last._best(folder, acting, summary) if best else last
 
     @classmethod
-    def with_torsos(cls, folder: RunFolder, torsos: Torsos, best: bool = False) -> Self:
+    def with_torsos(cls, folder: RunFolder, torsos: Torsos) -> Self:
         plan, spec = folder.read_plan(), folder.read_spec()
         checkpoint = checkpoints.load_newest(folder.checkpoints)
         if checkpoint is None:
@@ -56,16 +69,15 @@ class SavedPolicies:
         keys = jax.ShapeDtypeStruct((1, 2), np.uint32)
         shapes = jax.eval_shape(jax.vmap(policy.init), keys)
         params = train_state.restored_policy(shapes, checkpoint.arrays, len(plan.members))
-        last = cls(History.restored(plan, spec, checkpoint), policy, params, checkpoint.arrays)
-        return last._best(folder, Evaluations.restored(checkpoint)) if best else last
+        return cls(History.restored(plan, spec, checkpoint), policy, params, checkpoint.arrays)
 
-    def _best(self, folder: RunFolder, evaluations: Evaluations) -> Self:
+    def _best(self, folder: RunFolder, acting: str, summary: Json | None) -> Self:
         plan, now = self.history.plan, self.history.env_steps
         if not plan.eval_every:
             raise UsageError(f"{folder.path} has no best policy: it ran without `eval_every`.")
-        final = []  # It lets the last policy compete.
-        if (summary := folder.finished_summary(plan)) and summary["env_steps"] == now:
-            final.append(evaluation_point(now, summary["seeds"]))
+        way = plan.acting or acting  # A run that played one way has only that way's best.
+        evaluations = self.history.evaluations[way]
+        final = [final_point(summary, way)] if summary else []  # It lets the last policy compete.
         if not (final or evaluations.points):
             raise UsageError(f"{folder.path} has no best policy before its first evaluation.")
         steps, params = evaluations.best_steps(*final), self.params
@@ -74,6 +86,10 @@ class SavedPolicies:
             for kept, last in zip(*map(jax.tree.leaves, (params, self.params)), strict=True):
                 kept[steps == now] = last[steps == now]
         return replace(self, params=params, best_steps=steps.tolist())
+
+    @property
+    def greedy(self) -> bool:
+        return (self.acting or acting_of(self.history, None)) == "greedy"
 
     @property
     def diverged(self) -> dict[int, int]:
@@ -105,7 +121,18 @@ class SavedPolicies:
         return finite[0]
 
     def member(self, index: int) -> TrainedPolicy:
-        return TrainedPolicy(self.policy, jax.tree.map(lambda x: x[index], self.params))
+        params = jax.tree.map(lambda x: x[index], self.params)
+        return TrainedPolicy(self.policy, params, self.reading, self.greedy)
+
+
+def _summary_at(folder: RunFolder, history: History) -> Json | None:
+    """The summary, if the run finished with this very checkpoint."""
+    try:
+        summary = folder.finished_summary(history.plan)
+    except DamagedFileError as error:
+        warn(f"{error} The run is read as if it had not finished.")
+        return None
+    return summary if summary and summary["env_steps"] == history.env_steps else None
 
 
 def load_policy(
@@ -116,10 +143,12 @@ def load_policy(
     best: bool = False,
     network: NetworkSource = None,
     trust_code: bool = False,
+    greedy: bool | None = None,
 ) -> TrainedPolicy:
     """A run's last policy, or its `best` by the periodic evaluation.
 
     A `network` of your own is passed again, or imported by its stored name with `trust_code`.
+    `greedy` overrides the run's way of acting, for `policy.greedy` and for choosing the best.
     """
-    saved = SavedPolicies.load(RunFolder.existing(folder), best, network, trust_code)
+    saved = SavedPolicies.load(RunFolder.existing(folder), best, network, trust_code, greedy)
     return saved.member(saved.find(seed, sweep or {}))

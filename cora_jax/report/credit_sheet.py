@@ -79,7 +79,7 @@ class Explanation:
     """The team's."""
     rewards: np.ndarray
     epsilon: np.ndarray
-    """The most by which a coalition's credits fall short of its advantage; at least 0."""
+    """The most by which a coalition's credits fall short of its advantage; NaN without any."""
     binding: list[list[tuple[int, ...]]]
     """The coalitions that fall short by just ε."""
     explained_variance: float
@@ -146,7 +146,7 @@ def _credit_figure(x: Explanation) -> Figure:
     n, steps = len(x.agents), np.arange(1, len(x.total) + 1)
     coalitions = _most_often_binding(x.binding)
     heights = [1.3, min(max(0.3 * n, 1), 5), 1, max(0.22 * len(coalitions), 0.7)]
-    if x.effects:
+    if np.isnan(x.epsilon).all():
         heights = heights[:2]
     figure = Figure((9, sum(heights) + 1.8), layout="constrained")
     team, agents, *lower = figure.subplots(len(heights), sharex=True, height_ratios=heights)

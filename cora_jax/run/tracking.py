@@ -15,12 +15,11 @@ from typing import TYPE_CHECKING, Protocol
 import psutil
 
 from cora_envs.errors import warn
-from cora_envs.metrics import is_metric_column
 from cora_jax.config.file import config_text
 from cora_jax.config.plan import Plan
 from cora_jax.store.files import write_atomically
 from cora_jax.store.folder import RunFolder
-from cora_jax.store.metrics_csv import SCORES, LogPoint
+from cora_jax.store.metrics_csv import LogPoint
 
 if TYPE_CHECKING:
     from wandb import Run
@@ -197,8 +196,8 @@ class Trackers:
     def log(self, training: Iterable[LogPoint], evaluations: Iterable[LogPoint]) -> None:
         rows = {point.env_steps: dict(point.values) for point in training}
         for steps, values in evaluations:
-            names = (*SCORES, *filter(is_metric_column, values))
-            rows.setdefault(steps, {}).update({f"eval/{name}": values[name] for name in names})
+            scores = {f"eval/{name}": x for name, x in values.items() if name != "episodes"}
+            rows.setdefault(steps, {}).update(scores)
         for thread, points in self._feeds:
             if thread.is_alive():
                 for steps in sorted(rows):

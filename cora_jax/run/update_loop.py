@@ -41,7 +41,7 @@ class UpdateLoop:
         """
         self.programs, self.folder, self.keeps_state = programs, folder, keeps_state
         self.history, self.trackers = History(plan, programs.env.spec), Trackers(folder, plan, [])
-        self._agents = list(reading_of(programs.env).agents)
+        self._reading = reading_of(programs.env)
         self._stopped = self._was_told_of_stop = False
         self._score = self._evaluated = ""
         self._diverged: set[int] = set()
@@ -110,7 +110,7 @@ class UpdateLoop:
             history.env_steps,
             columns_of(plan, history.point(history.logged - 1)),
             columns_of(plan, side_by_side(evaluated)) if evaluated else None,
-            SavedPolicies(then, self.programs.trainer.policy, params, {}),
+            SavedPolicies(then, self.programs.trainer.policy, params, {}, self._reading),
         )
         failure: Exception | None = None
         try:
@@ -161,8 +161,8 @@ class UpdateLoop:
 
     def _warn_of_faults(self, metrics: dict[str, np.ndarray]) -> None:
         plan, length = self.history.plan, self.history.plan.settings.rollout_steps
-        steps = self.history.updates * length
-        for member, fault in faults.described_faults(metrics, self._agents, steps, length):
+        steps, agents = self.history.updates * length, list(self._reading.agents)
+        for member, fault in faults.described_faults(metrics, agents, steps, length):
             if member not in self._faulty and hosts.is_leader():
                 warn(f"For {plan.members[member].name}, {fault}.")
             self._faulty.add(member)

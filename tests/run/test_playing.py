@@ -1,5 +1,6 @@
 """Evaluating, acting and rendering, on a user's own task whose true scores are known."""
 
+import json
 import shutil
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,13 +14,15 @@ from PIL import Image
 from cora_envs.batch import open_batch
 from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec, Observation, Outcome
-from cora_jax import evaluate, load_policy, render, resume, train
+from cora_jax import evaluate, export, load_policy, render, resume, train
+from cora_jax.cli import run_command
 from cora_jax.devices.compiled_evaluation import Evaluator
 from cora_jax.devices.placement import Placement
 from cora_jax.ppo.policy import Policy
 from cora_jax.settings import Settings
 from tests.extras import needs
-from tests.tiny import UPDATE, forget_objects, rows, saved_steps, tiny
+from tests.run.test_acting_ways import Alternate, alternating, mean_return
+from tests.tiny import UPDATE, forget_objects, rows, saved_steps, scores, tiny
 
 
 class Fuse:
@@ -144,3 +147,71 @@ def test_a_bridged_run_resumes_with_new_episodes(tmp_path, capsys):
     curve = rows(tmp_path, "evaluations.csv")
     assert [row["env_steps"] for row in curve if float(row["episode_return"]) < 0] == ["192", "320"]
     assert run.summary["seeds"][0]["episode_return"] < 0 and saved_steps(tmp_path)[0] == 320
+
+    from mpe2 import simple_spread_v4
+
+    env, policy, steps = simple_spread_v4.parallel_env(), load_policy(tmp_path), 0
+    obs = env.reset(seed=0)[0]
+    while env.agents:
+        actions = policy.act(dict(reversed(obs.items())), greedy=True)[0]
+        expected = policy.act(np.stack([obs[agent] for agent in env.possible_agents]), greedy=True)
+        assert [actions[agent] for agent in env.possible_agents] == expected[0].tolist()
+        obs, steps = env.step(actions)[0], steps + 1
+    assert steps == 25
+
+
+def test_eval_names_the_runs_way_of_acting_and_flags_force_either(unbroken, capsys):
+    def printed(*flags):
+        assert run_command(["eval", str(unbroken), "--json", *flags]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    acting = json.loads((unbroken / "summary.json").read_text())["acting"]
+    found, other = printed(), printed("--sampled" if acting == "greedy" else "--greedy")
+    assert (found["greedy"], found["seeds"]) == (acting == "greedy", scores(unbroken))
+    assert other["greedy"] != found["greedy"] and other["seeds"] != found["seeds"]
+    assert run_command(["eval", str(unbroken), "--greedy", "--sampled"]) == 2
+
+
+def test_a_policy_loads_without_its_summary(short, capsys):
+    (short / "summary.json").write_text("{")
+    assert load_policy(short).spec.num_agents == 4
+    assert "as if it had not finished" in capsys.readouterr().err
+
+
+class DrawnAlternate(Alternate):
+    def draw(self, states):
+        return [np.zeros((2, 2, 3), np.uint8) for _ in states]
+
+
+def alternating_return(actions):
+    """From actions [step, episode, agent], of which the first only sets what is repeated."""
+    actions = np.array(actions)
+    return ((actions[1:] < 2) & (actions[1:] != actions[:-1])).mean((1, 2)).sum()
+
+
+@pytest.mark.slow
+def test_every_use_of_a_policy_that_needs_its_noise_reaches_its_score(tmp_path):
+    env, gif = DrawnAlternate(), tmp_path / "episode.gif"
+    train(alternating(tmp_path, env=env, actor_lr=0.01), quiet=True)
+    score = mean_return(scores(tmp_path))
+    best, forced = (evaluate(tmp_path, env=env, best=True, greedy=x) for x in (None, True))
+    assert not best.greedy and mean_return(best.seeds) == pytest.approx(score, abs=0.7)
+    assert forced.greedy and mean_return(forced.seeds) <= 1
+    shown = render(tmp_path, gif, env=env)
+    assert not shown.greedy and shown.episode_return > 4
+    assert render(tmp_path, gif, env=env, greedy=True).episode_return <= 1
+
+    policy, obs = load_policy(tmp_path), np.ones((200, 2, 1), np.float32)
+    keys = jax.random.split(jax.random.PRNGKey(0), 21)
+    actions = [policy.act(obs, key=key, greedy=policy.greedy)[0] for key in keys]
+    assert alternating_return(actions) == pytest.approx(score, abs=0.7)
+
+    needs("jax2onnx", "onnx")
+    import onnxruntime
+
+    onnxruntime.set_seed(0)
+    model = onnxruntime.InferenceSession(export(tmp_path))
+    assert model.get_modelmeta().custom_metadata_map["greedy"] == "false"
+    inputs = {"obs": obs, "action_mask": np.ones((200, 2, 4), bool)}
+    actions = [model.run(["sampled_actions"], inputs)[0] for _ in keys]
+    assert alternating_return(actions) == pytest.approx(score, abs=0.7)

@@ -58,7 +58,7 @@ def values(items):
 
 
 def in_the_folder(folder, seed):
-    return {
+    cells = {
         (prefix + name, int(row["env_steps"])): float(cell)
         for prefix, file in (("", "metrics.csv"), ("eval/", "evaluations.csv"))
         for row in rows(folder, file)
@@ -67,6 +67,19 @@ def in_the_folder(folder, seed):
         if prefix + name
         not in ("seed", "env_steps", "eval/seed", "eval/env_steps", "eval/episodes")
     }
+    return by_way(cells)
+
+
+def by_way(cells):
+    """Without the plain evaluations, once they are seen to be those of the way that they name.
+
+    A tracker gets the way that leads at the time, and the folder ends with the run's choice.
+    """
+    for (name, step), value in cells.items():
+        if name == "eval/episode_return":
+            way = "greedy" if cells["eval/greedy", step] else "sampled"
+            assert value == cells[f"eval/{way}/episode_return", step]
+    return {k: x for k, x in cells.items() if k[0] not in ("eval/episode_return", "eval/greedy")}
 
 
 def test_each_seed_is_a_run_of_one_group_and_resumes_under_its_id(short):
@@ -77,7 +90,7 @@ def test_each_seed_is_a_run_of_one_group_and_resumes_under_its_id(short):
         config = values(run.config.update)
         assert (config["env"], config["num_envs"]) == ("matrix", 4)
         logged = {(k, row["_step"]): v for row in history for k, v in row.items() if k[0] != "_"}
-        assert logged == pytest.approx(in_the_folder(short, config["seed"]))
+        assert by_way(logged) == pytest.approx(in_the_folder(short, config["seed"]))
         assert summary["eval/episode_return"] == scores(short)[config["seed"]]["episode_return"]
 
     earlier = set(short.glob("wandb/offline-*/*.wandb"))
@@ -133,7 +146,7 @@ def test_tensorboard_reads_what_the_folder_holds_once_after_a_resume(short):
         reader = EventAccumulator(str(short / f"tensorboard/seed-{seed}")).Reload()
         tags = reader.Tags()["scalars"]
         logged = [((tag, each.step), each.value) for tag in tags for each in reader.Scalars(tag)]
-        assert dict(logged) == pytest.approx(in_the_folder(short, seed))
+        assert by_way(dict(logged)) == pytest.approx(in_the_folder(short, seed))
         assert len(logged) == len(dict(logged))
         assert b"num_envs: 4" in reader.Tensors("config")[0].tensor_proto.string_val[0]
 
