@@ -14,7 +14,7 @@ from jax import Array
 from jax.stages import Compiled, Lowered
 
 from cora_jax.devices import compile_cache
-from cora_jax.devices.placement import Placement
+from cora_jax.devices.placement import Placement, too_large
 from cora_jax.ppo.trainer import Trainer, TrainState
 from cora_jax.settings import Hyper
 
@@ -53,14 +53,24 @@ def stack_hypers(hypers: Sequence[Hyper]) -> Hyper:
 class CompiledUpdates:
     """Starts to compile when it is built; `wait` returns once it has."""
 
-    def __init__(self, trainer: Trainer, placement: Placement, identity: str | None = None) -> None:
-        """With an `identity`, which must tell this trainer from all others, its trace is cached."""
+    def __init__(
+        self,
+        trainer: Trainer,
+        placement: Placement,
+        identity: str | None = None,
+        budget: float = math.inf,
+    ) -> None:
+        """With an `identity`, which must tell this trainer from all others, its trace is cached.
+
+        A state of more than `budget` bytes on a device is refused before anything compiles.
+        """
         self.placement = placement
         counts, progress = np.zeros(1, np.int32), np.zeros((1, CHUNK), np.float32)
         hyper = stack_hypers([trainer.hyper])
         init = placement.lower(jax.vmap(partial(_init, trainer)), counts, hyper)
-        self._init = compile_in_background(init, effort=0)
         self.state_shapes: TrainState = init.out_info
+        _require_room(self.state_shapes, placement, budget)
+        self._init = compile_in_background(init, effort=0)
         example = (self.state_shapes, counts, progress)
         advance: _Advance = partial(_advance, trainer)
         if identity is not None:
@@ -95,6 +105,20 @@ class CompiledUpdates:
             chunks.append(self.placement.get(table)[:, :count])
         values = np.concatenate(chunks, axis=1)
         return state, {name: values[..., i] for i, name in enumerate(names)}
+
+
+def _require_room(shapes: TrainState, placement: Placement, budget: float) -> None:
+    """No estimate knows what a task, a network or a rule of the user's own keeps."""
+    sizes = {
+        jax.tree_util.keystr(path): math.prod(x.shape[1:]) * x.dtype.itemsize
+        for path, x in jax.tree.leaves_with_path(shapes)
+    }
+    members = math.ceil(placement.members / len(placement.devices))
+    if (needed := members * sum(sizes.values())) > budget:
+        largest = max(sizes, key=sizes.__getitem__)
+        advice = "lower num_envs" if largest.startswith(".episodes") else "use smaller networks"
+        advice += f", since the largest array is state{largest}"
+        raise too_large(needed, budget, f"lower seeds, or {advice}" if members > 1 else advice)
 
 
 def _init(trainer: Trainer, seed: Array, hyper: Hyper) -> TrainState:

@@ -14,13 +14,14 @@ import psutil
 
 from cora_envs.errors import UsageError
 from cora_envs.protocol import Env, EnvSpec, HostEnv
+from cora_jax.config.methods import Method
 from cora_jax.config.plan import Plan, ceil_div
 from cora_jax.devices import gpu, hosts
 from cora_jax.devices.compiled_updates import CompiledUpdates
-from cora_jax.devices.placement import Placement
+from cora_jax.devices.placement import GB, Placement, too_large
+from cora_jax.ppo.trainer import quadratic_bytes
 from cora_jax.settings import Settings
 
-GB = 1e9
 _CPU_CACHE_BYTES = 2e6
 _SIZES_TO_LOWER = "num_envs, rollout_steps, hidden_size or any buffer_size"
 _EXHAUSTION = re.compile("RESOURCE_EXHAUSTED|Out of memory|bad_alloc|can't start new thread")
@@ -35,9 +36,7 @@ class Footprint(NamedTuple):
     """Held only while the member is being updated."""
 
 
-def choose_placement(
-    plan: Plan, env: Env | HostEnv, replay: bool = False
-) -> tuple[Placement, float]:
+def choose_placement(plan: Plan, env: Env | HostEnv, method: Method) -> tuple[Placement, float]:
     """Where the members run, and the bytes that each device may use."""
     bridged = isinstance(env, HostEnv)
     if bridged and jax.process_count() > 1:
@@ -46,7 +45,11 @@ def choose_placement(
     budget = device_budget(placement, plan.memory_gb)
     # Every host takes the smallest. It is sent in KB, since JAX's integers have 32 bits.
     budget = 1024.0 * hosts.gather(int(budget // 1024)).min()
-    footprint = estimated_bytes(env.spec, plan.settings, replay)
+    footprint = estimated_bytes(env.spec, plan.settings, method.replay)
+    large = quadratic_bytes(env.spec, plan.settings, method)
+    room = max(budget, sum(footprint))  # Where the batch itself is larger, that is named below.
+    if too_much := [advice for advice, size in large.items() if size > room]:
+        raise too_large(max(large.values()), budget, ", and ".join(too_much))
     if not bridged:
         placement = cache_friendly(placement, footprint.scratch)
     return fitted(placement, footprint, budget, can_group=not bridged), budget
@@ -130,10 +133,7 @@ def fitted(placement: Placement, footprint: Footprint, budget: float, can_group:
     lower = "seeds, the sweep's values or num_envs"
     if state + scratch > budget:
         lower = f"{_SIZES_TO_LOWER}, or raise minibatches"
-    raise UsageError(
-        f"This run needs at least {needed / GB:.3g} GB of memory on a device, where it may use "
-        f"{budget / GB:.3g} GB (memory_gb): lower {lower}."
-    )
+    raise too_large(needed, budget, f"lower {lower}")
 
 
 @contextlib.contextmanager

@@ -14,10 +14,12 @@ from jax.lax import dynamic_slice_in_dim, dynamic_update_slice_in_dim
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Lowered
 
+from cora_envs.errors import UsageError
 from cora_jax.config.plan import ceil_div
 
 Tree = TypeVar("Tree")
 
+GB = 1e9
 _BY_MEMBER = PartitionSpec("members")
 
 
@@ -144,3 +146,10 @@ class Placement:
             return jax.tree.map(lambda x: x.reshape(per_device, *x.shape[2:]), results)
 
         return in_groups
+
+
+def too_large(needed: float, budget: float, advice: str) -> UsageError:
+    return UsageError(
+        f"This run needs at least {needed / GB:.3g} GB of memory on a device, where it may use "
+        f"{budget / GB:.3g} GB (memory_gb): {advice}."
+    )

@@ -45,7 +45,7 @@ class Programs:
     ) -> None:
         self.plan, self.env, self.display = plan, env, display
         self.bridged = isinstance(env, HostEnv)
-        self.placement, self._budget = memory.choose_placement(plan, env, method.replay)
+        self.placement, self._budget = memory.choose_placement(plan, env, method)
         self._compiled: CompiledUpdates | None = None
         self._envs = open_batch(env, plan.settings.num_envs)
         try:
@@ -79,7 +79,8 @@ class Programs:
         placement = self.placement
         with self.display.busy("Compiling; later runs of the same shapes start sooner..."):
             while True:
-                program = CompiledUpdates(self.trainer, placement, trainer_identity(self.plan))
+                identity = trainer_identity(self.plan)
+                program = CompiledUpdates(self.trainer, placement, identity, self._budget)
                 sizes = memory.compiled_bytes(program)
                 placement = memory.fitted(placement, sizes, self._budget, not self.bridged)
                 if placement == program.placement:

@@ -4,17 +4,19 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import psutil
 import pytest
 
+from cora_envs import EnvSpec, Observation, Outcome
 from cora_envs.batch import open_batch
 from cora_envs.errors import UsageError
 from cora_envs.registry import make
-from cora_jax import train
+from cora_jax import Config, train
 from cora_jax.cli import run_command
 from cora_jax.config.resolve import resolve
-from cora_jax.devices import memory
+from cora_jax.devices import compiled_updates, memory
 from cora_jax.devices.compiled_updates import CHUNK, CompiledUpdates
 from cora_jax.devices.placement import Placement
 from cora_jax.ppo.trainer import Trainer
@@ -68,6 +70,44 @@ def test_a_run_too_large_is_refused_before_it_compiles(tmp_path, monkeypatch):
     with pytest.raises(UsageError, match=re.escape("lower num_envs, rollout_steps")):
         train(tiny(tmp_path / "huge", num_envs=65_536, rollout_steps=65_536, hidden_size=4_096))
     assert not (tmp_path / "huge").exists()
+
+
+class Crowd:
+    """Its agents see one number each. Its state has `hidden` more, which no spec tells of."""
+
+    def __init__(self, agents, hidden=1):
+        self.spec, self.hidden = EnvSpec((1,) * agents, (2,) * agents, 1, max_steps=4), hidden
+
+    def reset(self, key):
+        return jax.random.uniform(key, (self.hidden,))
+
+    def step(self, key, state, actions):
+        no = jnp.array(False)
+        return state, Outcome(actions.astype(jnp.float32), no, no, no)
+
+    def observe(self, state):
+        n = self.spec.num_agents
+        everyone = jnp.ones(n, bool)
+        return Observation(jnp.full((n, 1), state[0]), state[:1], jnp.ones((n, 2), bool), everyone)
+
+
+@pytest.mark.parametrize(
+    ("env", "settings", "advice"),
+    [
+        (Crowd(4_000), {"agent_ids": True, "num_envs": 2}, "turn off agent_ids"),
+        (Crowd(4_000), {"candidates": 0, "num_envs": 2}, "name each agent's neighbours"),
+        (Crowd(2, hidden=10_000), {"num_envs": 2_048}, "lower num_envs, since .*env_state"),
+    ],
+)
+def test_what_outgrows_the_memory_is_named_before_compiling(
+    env, settings, advice, tmp_path, monkeypatch
+):
+    monkeypatch.delattr(compiled_updates, "compile_in_background")
+    settings = {"hidden_size": 8, "rollout_steps": 2, "minibatches": 1} | settings
+    config = Config(env=env, memory_gb=0.05, settings=settings, out=tmp_path / "run")
+    with pytest.raises(UsageError, match=advice):
+        train(config, quiet=True)
+    assert not list(tmp_path.glob("run/[!.]*"))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
