@@ -18,6 +18,7 @@ from experiments.common.records import (
     DATA_ROOT,
     DOCS,
     Record,
+    acting_mark,
     file_stem,
     record_of,
     run_if_possible,
@@ -72,6 +73,7 @@ def row_of(task: str) -> list[str] | None:
     scores, minutes = dict.fromkeys(METHODS, "not run"), dict.fromkeys(METHODS, "–")
     for method, record in records.items():
         scores[method] = interval_text(score_interval(record["final"], record["metric"]))
+        scores[method] += acting_mark(record)
         minutes[method] = f"{record['cpu_seconds']['train'] / len(record['seeds']) / 60:.2f}"
     if len(records) == len(METHODS) and len({x["env_steps"] for x in records.values()}) == 1:
         gain = difference_interval(records["cora"]["final"], records["mappo"]["final"])

@@ -115,6 +115,7 @@ def report_run(path: Path, episodes: int | None, sample: bool) -> None:
         raise UsageError(f"--run takes a run on SUMO without a sweep, which {path} is not.")
     for member in plan.members:
         policy = saved.member(saved.find(member.seed, {}))
+        sample = sample or not policy.greedy
         controllers = partial(controller_of, policy, sample)
         samples = episodes_of(plan.env, policy.spec, controllers, episodes or SUMO_EPISODES)
         means.append(samples.mean(0))
@@ -129,7 +130,11 @@ def main() -> None:
     add("--option", action="append", default=[], metavar="NAME=VALUE", help="of the tasks")
     add("--episodes", type=int, help=f"default: {EPISODES}, and {SUMO_EPISODES} on SUMO")
     add("--run", type=Path, nargs="+", default=[], help="folders of runs on SUMO")
-    add("--sample", action="store_true", help="sample the runs' actions; default: greedy")
+    add(
+        "--sample",
+        action="store_true",
+        help="sample the runs' actions; default: as scored",
+    )
     arguments = parser.parse_args()
     require_positive(episodes=arguments.episodes)
     tasks = [canonical_name(task) for task in arguments.tasks or ([] if arguments.run else tasks)]

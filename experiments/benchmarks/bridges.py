@@ -11,13 +11,13 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from cora_envs import make
 from cora_envs.errors import UsageError
-from cora_envs.protocol import BatchStep, EnvBatch, EnvState
+from cora_envs.protocol import BatchStep, EnvBatch, EnvState, HostEnv
 from cora_envs.workers.pool import usable_cores
 from cora_jax.report.tables import Table
 
@@ -187,7 +187,7 @@ def measure(case: Case, workers: int) -> list[str]:
     """Times a case on both sides, and returns its row."""
     name = f"{case.family}/{case.task}"
     try:
-        batch = make(name, workers=workers).open(case.num_envs)
+        batch = cast(HostEnv, make(name, workers=workers)).open(case.num_envs)
     except UsageError:
         return [name, "not installed", "", "", ""]
     seeds = SEEDS_PER_WORKER * workers

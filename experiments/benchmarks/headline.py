@@ -21,7 +21,7 @@ def run() -> list[Table]:
     rate = len(wins) * summary["env_steps"] / summary["cpu_seconds"]["train"]
     rows = [
         ["seconds", f"{seconds:.0f}"],
-        ["greedy win rate", interval_text(score_interval(wins, "win_rate"))],
+        [f"{summary['acting']} win rate", interval_text(score_interval(wins, "win_rate"))],
         ["steps/s", f"{summary['steps_per_second']:,.0f}"],
         ["steps a CPU-second", f"{rate:,.0f}"],
         ["as a share of the simulator's alone", f"{rate / simulator_rate():.0%}"],

@@ -28,12 +28,13 @@ def report_paired(study: Study, baseline: str) -> None:
     for task, found in frame.set_index("seed").groupby("task", sort=False):
         scores = {name: x[["area", "final"]] for name, x in found.groupby("method", sort=False)}
         base = scores.get(baseline, next(iter(scores.values())))
+        ways = found.groupby("method")["acting"].first()
         for method, own in scores.items():
             means = [interval_text(mean_interval(x)) for x in own.to_numpy().T]
             gains = (own - base).dropna().to_numpy().T
             cells = ["" if own is base else _marked(x) for x in gains]
-            rows.append([task, method, *means, *cells])
-    header = ["task", "method", "area", "final", "gain in area", "gain in final"]
+            rows.append([task, method, ways[method], *means, *cells])
+    header = ["task", "method", "acting", "area", "final", "gain in area", "gain in final"]
     table = Table("Paired by game [95% interval]", header, rows)
     table.show()
     write_atomically(study.out / "paired.md", table.markdown())

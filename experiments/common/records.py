@@ -63,19 +63,25 @@ def record_of(run: Run) -> Record:
     """A finished run's scores for each seed, with its cost, versions and config."""
     summary, members = run.summary, read_members(RunFolder(run.folder))
     metric = "win_rate" if "win_rate" in members[0].final else "episode_return"
-    greedy = [member.evaluations for member in members if member.evaluations]
+    curves = [member.evaluations for member in members if member.evaluations]
     return {
         "metric": metric,
         "env_steps": summary["env_steps"],
         "seeds": [member.seed for member in members],
+        "acting": summary["acting"],
         "final": [member.final[metric] for member in members],
-        "evaluated_at": greedy[0]["env_steps"].astype(int).tolist() if greedy else [],
-        "greedy": [curve[metric].round(4).tolist() for curve in greedy],
+        "evaluated_at": curves[0]["env_steps"].astype(int).tolist() if curves else [],
+        "evaluations": [curve[metric].round(4).tolist() for curve in curves],
         "cpu_seconds": summary["cpu_seconds"],
         "hardware": summary["hardware"],
         "versions": summary["versions"],
         "config": {name: value for name, value in summary["config"].items() if name != "out"},
     }
+
+
+def acting_mark(record: Record) -> str:
+    """What follows a final score in a table. The pages say that a score without it is greedy."""
+    return "" if record["acting"] == "greedy" else f" ({record['acting']})"
 
 
 def write_record(path: Path, record: Record) -> None:

@@ -14,7 +14,7 @@ from cora_jax.report.frame import Curve, Seed, by_method, frame_of, with_metric
 from cora_jax.report.plots import plot_curves
 from cora_jax.report.tables import interval_text, significance_mark
 from cora_jax.store.files import write_atomically
-from experiments.common.records import DATA_ROOT, DOCS, Record, with_rows
+from experiments.common.records import DATA_ROOT, DOCS, Record, acting_mark, with_rows
 
 PAGE = DOCS / "results.md"
 DATA = DATA_ROOT / "replay_scores"
@@ -64,6 +64,7 @@ def task_row(task: str, steps: int, records: dict[str, Record]) -> list[str]:
         mean = statistics.mean_interval(final)
         digits = 0 if task in ROBOTS else 2
         cells.append(f"{mean.value:,.{digits}f} ± {mean.high - mean.value:,.{digits}f}")
+        cells[-1] += acting_mark(records[method])
         if method != OURS and OURS in records:
             cells[-1] += significance_mark(
                 statistics.difference_interval(final, records[OURS]["final"])
@@ -76,7 +77,7 @@ def task_row(task: str, steps: int, records: dict[str, Record]) -> list[str]:
 
 
 def finals(ours: Record, theirs: Record) -> list[np.ndarray]:
-    """Each method's final greedy returns [seed]."""
+    """Each method's final returns [seed]."""
     return [np.array(record["final"]) for record in (ours, theirs)]
 
 

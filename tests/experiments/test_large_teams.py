@@ -4,6 +4,7 @@ import pytest
 from experiments.common.large_teams_report import PAGE, Task, page_text, read_tasks
 from experiments.large_teams import best_point, tune
 from tests.defaults import default_settings
+from tests.experiments.published import stale_settings
 
 TASKS = read_tasks()
 
@@ -19,9 +20,8 @@ def test_the_methods_had_the_same_budget_and_each_ran_with_its_defaults(task):
     budgets = {(len(each["trials"]), each["env_steps"], *each["seeds"]) for each in compared}
     assert len(budgets) == 1
     for method, record in task.records.items():
-        # The baselines' records are older than this setting, which they do not read.
-        settings = {"prosociality": 0.0} | record["settings"]
-        assert settings == vars(default_settings(task.name, method, None)), method
+        defaults = vars(default_settings(task.name, method, None))
+        assert not stale_settings(record["settings"], defaults), method
 
 
 def test_tuning_finds_the_best_of_its_trials():

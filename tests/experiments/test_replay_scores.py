@@ -17,6 +17,7 @@ def record(final=(0, 0), microseconds=100):
     """Its training return is the number of the tenth that the run is in."""
     return {
         "env_steps": 1_000,
+        "acting": "greedy",
         "final": list(final),
         "sampled": [list(range(1, 11))] * 2,
         "cpu_microseconds_a_step": microseconds,
@@ -49,6 +50,14 @@ def test_a_run_becomes_a_row(tmp_path):
     row = replay_report.task_row(*key, found)
     assert row[:3] == [f"`{task}`", "2 × 1k", "not run"]
     assert row[3].startswith(f"{np.mean(kept['final']):.2f} ± ")
+    assert kept["acting"] == run.summary["acting"]
+
+
+def test_a_score_of_sampled_actions_is_marked():
+    greedy = record((1, 2)) | {"seeds": [0, 1]}
+    records = {OURS: greedy | {"acting": "sampled"}, "mappo": greedy}
+    ours, theirs = replay_report.task_row(ROBOTS[0], STEPS, records)[2:4]
+    assert ours == f"{theirs} (sampled)"
 
 
 def test_only_times_that_were_taken_together_are_compared(tmp_path):

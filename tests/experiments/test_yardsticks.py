@@ -46,5 +46,5 @@ def test_it_measures_a_run_on_sumo_beside_both_rules(printed, tmp_path, monkeypa
     run = cora_jax.train(config, quiet=True)
     text = printed("sumo/cologne3", "--option", "seconds=100", "--episodes", 1, "--run", run.folder)
     rows = re.findall(r"([\w-]+): queue ([\d.]+), delay ([\d.]+)", text)
-    assert [row[0] for row in rows] == ["fixed-time", "max-pressure", "greedy"]
+    assert [row[0] for row in rows] == ["fixed-time", "max-pressure", run.summary["acting"]]
     assert len({row[1:] for row in rows}) == 3

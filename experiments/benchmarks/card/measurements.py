@@ -28,6 +28,7 @@ def whole_run(runner: Runner, flags: str) -> Figures:
     summary, metric = run.summary, _metric(run.summary)
     return {
         metric: _mean_score(summary),
+        "acting": summary["acting"],
         "each_seed": [seed[metric] for seed in summary["seeds"]],
         "late_training_return": float(_training_returns(run)[1].mean()),
         "seconds": run.seconds,
