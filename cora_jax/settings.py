@@ -88,6 +88,8 @@ class Settings:
     """The share by which learning rates and entropy bonus fall, linearly, over the run."""
     muon: bool = static(False, Group.OPTIMISER)
     """Train the weight matrices of V, or of the replay critics, by Muon instead of Adam."""
+    muon_actors: bool = static(False, Group.OPTIMISER)
+    """Train the weight matrices of the actors and of the critics that value coalitions by Muon."""
 
     hidden_size: int = saved(64, Group.NETWORKS, 1, 4_096)
     """Width of every hidden layer."""
@@ -97,6 +99,8 @@ class Settings:
     """Train one actor for all agents."""
     entity_size: int = saved(32, Group.NETWORKS, 0, 1_024)
     """Width of an entity's encoding, on a task that declares entities; 0 for flat networks."""
+    critic_entities: bool = static(True, Group.NETWORKS)
+    """Let V and the local games read the agents' entities, where the actors read those."""
     ignore_contacts: bool = saved(False, Group.NETWORKS)
     """Hide the contact forces from flat networks, on a task that marks any: MaMuJoCo's Ant."""
     agent_ids: bool = saved(True, Group.NETWORKS)

@@ -69,7 +69,8 @@ class Centred:
     def init(self, key: Array) -> CentredState:
         features, zero = jnp.zeros(self.settings.hidden_size), jnp.float32(0)
         given = self._given(self.encoder.example(), features, jnp.zeros(deviation_size(self.spec)))
-        return CentredState(new_learner(self.critic.init(key, *given)), zero, zero)
+        params: Params = self.critic.init(key, *given)
+        return CentredState(new_learner(params, self.settings.muon_actors), zero, zero)
 
     def assign(
         self, key: Array, state: CentredState, experience: Experience, hyper: Hyper

@@ -15,7 +15,7 @@ from jax import Array
 from cora_jax.core.problem import product, total
 from cora_jax.credit.neighbours import Graph, from_players
 from cora_jax.credit.rule import Coalitions
-from cora_jax.learning.networks.entities import EntityFeatures, EntityNetwork
+from cora_jax.learning.networks.entities import EntityFeatures, EntityNetwork, EntityPooling
 from cora_jax.learning.networks.images import Cnn, Images, Inputs, image_features
 from cora_jax.learning.networks.layers import FlatNetwork, dense
 
@@ -190,10 +190,14 @@ class LocalCritic(nn.Module):
     layers: int
     crowd: bool
     """Whether agents outside a neighbourhood have an effect too."""
+    entities: EntityFeatures | None = None
+    entity_size: int = 0
 
     @nn.compact
     def __call__(self, inputs: Inputs, deviations: Array, graph: Graph) -> LocalTerms:
         """From `inputs` [..., agent, size] and action features [..., agent, feature]."""
+        if self.entities:
+            inputs = EntityPooling(self.entities, self.entity_size).encode(inputs)[0]
         hidden = _hidden_features(inputs, self.width, self.layers)
         *batch, size = deviations.shape
         features = from_players(deviations, graph)

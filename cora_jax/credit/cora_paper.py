@@ -57,7 +57,7 @@ class Algorithm1:
         example = jnp.zeros(spec.state_size), jnp.zeros((spec.num_agents, spec.action_size))
 
         def init_one(key: Array) -> Learner[Params]:
-            return new_learner(self.q.init(key, *example))
+            return new_learner(self.q.init(key, *example), self.q.settings.muon_actors)
 
         return jax.vmap(init_one)(jax.random.split(key))
 

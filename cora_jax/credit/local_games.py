@@ -88,10 +88,13 @@ class LocalGames:
         self.spec, self.settings, self.neighbourhood = spec, settings, Neighbourhood(spec, settings)
         self.split = concept(1 + self.neighbourhood.slots, settings)
         self.encoder = Encoder.of_observations(spec, settings)
-        if self.encoder.entities:
+        if self.encoder.entities and not settings.critic_entities:
             self.encoder = self.encoder.flat
         layers, self.thinning = (1, 2) if spec.num_agents >= _LARGE_TEAM else (2, 1)
-        self.critic = LocalCritic(settings.hidden_size, layers, self.neighbourhood.is_partial)
+        entities, crowd = self.encoder.entities, self.neighbourhood.is_partial
+        self.critic = LocalCritic(
+            settings.hidden_size, layers, crowd, entities, settings.entity_size
+        )
 
     def init(self, key: Array) -> LocalState:
         n, slots = self.spec.num_agents, self.neighbourhood.slots
@@ -101,7 +104,8 @@ class LocalGames:
         inputs = jax.tree.map(lambda x: x[None].repeat(n, 0), self.encoder.example())
         params: Params = self.critic.init(key, inputs, jnp.zeros((n, features)), graph)
         zeros = jnp.zeros(PARTS, jnp.float32)
-        return LocalState(new_learner(params), zeros, zeros, self.neighbourhood.init(features))
+        critic = new_learner(params, self.settings.muon_actors)
+        return LocalState(critic, zeros, zeros, self.neighbourhood.init(features))
 
     def assign(
         self, key: Array, state: LocalState, experience: Experience, hyper: Hyper
@@ -161,7 +165,8 @@ class LocalGames:
     def _batch(self, state: LocalState, experience: Experience) -> _Batch:
         shape = experience.ended.shape
         graph = self.neighbourhood.graph(state.neighbourhood, experience.neighbours, shape)
-        inputs = experience.network_inputs if self.encoder.image_shape else experience.inputs
+        is_flat = self.encoder == self.encoder.flat
+        inputs = experience.inputs if is_flat else experience.network_inputs
         return _Batch(inputs, experience.deviations, graph)
 
     def _terms(self, params: Params, batch: _Batch) -> LocalTerms:

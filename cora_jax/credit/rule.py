@@ -169,5 +169,5 @@ def train_critic(
         return error, {"credit_loss": error}
 
     epochs = settings.credit_epochs or settings.epochs
-    schedule = Schedule(epochs, settings.minibatches, thinning=thinning)
+    schedule = Schedule(epochs, settings.minibatches, muon=settings.muon_actors, thinning=thinning)
     return fit(key, critic, loss, (data, targets), schedule, hyper.credit_lr, hyper.max_grad_norm)

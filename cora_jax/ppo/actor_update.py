@@ -67,7 +67,7 @@ def _improve(
         actor,
         lambda params, minibatch: actor_loss(policy, params, minibatch, hyper),
         batch,
-        Schedule(settings.epochs, settings.minibatches, settings.recurrent),
+        Schedule(settings.epochs, settings.minibatches, settings.recurrent, settings.muon_actors),
         hyper.actor_lr,
         hyper.max_grad_norm,
     )

@@ -1,5 +1,6 @@
 """The one training loop. Every method differs from MAPPO only through its `Method`."""
 
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import chex
@@ -92,12 +93,13 @@ class Trainer:
         hyper = hyper._replace(options={**self.hyper.options, **hyper.options})
         policy = self.policy.init(policy_key)
         shared = self.settings.share_parameters
+        optimizer_for = partial(init_optimizer, muon=self.settings.muon_actors)
         episodes = start_episodes(env_key, self.envs, self.policy)
         return TrainState(
             key,
             jax.tree.map(lambda value: jnp.asarray(value, jnp.float32), hyper),
             policy,
-            (init_optimizer if shared else jax.vmap(init_optimizer))(policy.actors),
+            (optimizer_for if shared else jax.vmap(optimizer_for))(policy.actors),
             self.critic.init(value_key),
             self.rule.init(credit_key),
             episodes._replace(env_state=for_seed(self.envs, episodes.env_state, seed)),
@@ -139,7 +141,7 @@ class Trainer:
             state.policy,
             state.episodes,
             self.settings.rollout_steps,
-            keep_reached=self.method.local_value,
+            keep_reached=isinstance(self.critic, ValueCritic) and self.critic.reads_agents,
             keep_features=self.rule.reads_features,
         )
 
@@ -219,7 +221,7 @@ def unread_settings(trainer: Trainer) -> dict[str, str]:
     if not spec.continuous:
         unread |= dict.fromkeys(GROUPS[Group.CONTINUOUS], "the task's actions are discrete")
     if spec.entities is None:
-        unread["entity_size"] = "the task declares no entities"
+        unread["entity_size"] = unread["critic_entities"] = "the task declares no entities"
     if not (spec.obs_shape or spec.state_shape):
         unread["cnn"] = "the task has no images or grids"
     if not (spec.obs_is_table or spec.state_is_table):

@@ -1,6 +1,6 @@
 """The value critic: one V for the team's reward or one for each agent's, and advantages by GAE."""
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ from cora_jax.learning import Metrics, Params
 from cora_jax.learning.fit import Learner, Schedule, fit, new_learner, with_time_axis
 from cora_jax.learning.moments import Moments, empty_moments
 from cora_jax.learning.networks.encoder import Encoder, InputMoments
-from cora_jax.learning.networks.images import Inputs
 from cora_jax.learning.networks.layers import reset_where
 from cora_jax.learning.returns import discounted_sums, one_step_targets
 from cora_jax.ppo.policy import Policy, PolicyParams
@@ -21,7 +20,7 @@ from cora_jax.ppo.rollout import Rollout, Seen
 from cora_jax.settings import Hyper
 
 MOST_WITH_STATE = 8
-"""In a team up to this size, an agent's V also sees the global state, unless it reads images.
+"""In a team up to this size, an agent's V also sees the global state, if it reads vectors.
 
 An agent's reward may depend on what only others observe, as when it answers a message. In a
 large team, that input would cost the square of the team's size.
@@ -46,7 +45,7 @@ class ValueState(NamedTuple):
 class _Given(NamedTuple):
     """What V is given. Arrays are [time, env, ...]."""
 
-    inputs: Inputs
+    inputs: Any
     alive: Array | None
     """Only where each agent has a V."""
 
@@ -57,25 +56,38 @@ class ValueCritic:
     The agents then share one network, which reads each one's observation. Where the task has only
     a team reward, that is every agent's. An absent agent has a value too, from an output of its
     own: it may join, or still be paid.
+
+    Where the actors read entities, V `is_joint`: it reads all agents' entities, and the state. Only
+    an independent V does not, and the team's where the state has entities of its own.
     """
 
     def __init__(self, policy: Policy, method: Method) -> None:
         spec, settings, torso = policy.spec, policy.settings, policy.torsos.critic
         self.policy, self.settings, self.method = policy, settings, method
-        self.state_encoder = self.encoder = Encoder.of_states(spec, settings, torso)
-        if method.local_value:
-            self.state_encoder = self.state_encoder.flat
-            self.encoder = policy.encoder.for_torso(torso)
-        is_small = spec.num_agents <= MOST_WITH_STATE
-        self.joins_state = is_small and not method.independent and not self.encoder.image_shape
+        states, agents = Encoder.of_states(spec, settings, torso), policy.encoder.for_torso(torso)
+        state_has_entities = states.entities and not states.agent_axis
+        self.is_joint = bool(settings.critic_entities and agents.entities) and (
+            not method.independent if method.local_value else not state_has_entities
+        )
+        self.reads_agents = method.local_value or self.is_joint
+        self.state_encoder = states.flat if self.reads_agents else states
+        self.encoder = agents if self.reads_agents else states
         self.agent_axis = self.encoder.agent_axis
-        if method.local_value and self.joins_state:
-            self.encoder = Encoder(settings, (policy.encoder.flat.size + spec.state_size,))
-        self.network = self.encoder.network(2 if method.local_value else 1, gain=0.1, torso=torso)
+        is_small = spec.num_agents <= MOST_WITH_STATE and not agents.image_shape
+        self.joins_state = (
+            method.local_value and is_small and not (method.independent or self.is_joint)
+        )
+        if self.joins_state:
+            self.encoder = Encoder(settings, (agents.flat.size + spec.state_size,))
+        outputs = 2 if method.local_value else 1
+        self.network = self.encoder.network(outputs, 0.1, torso, is_joint=self.is_joint)
 
     def init(self, key: Array) -> ValueState:
         settings, width = self.settings, self.network.memory_size
-        params: Params = self.network.init(key, jnp.zeros(width), self.encoder.example())
+        inputs: Any = self.encoder.example()
+        if self.is_joint:
+            inputs = self._joint(inputs[None], jnp.zeros(self.state_encoder.size))
+        params: Params = self.network.init(key, jnp.zeros(width), inputs)
         return ValueState(
             new_learner(params, settings.muon),
             jnp.zeros((settings.num_envs, *self.agent_axis, width), jnp.float32),
@@ -147,18 +159,25 @@ class ValueCritic:
 
     def given(self, state: ValueState, actors: PolicyParams, steps: Seen) -> _Given:
         """What an absent agent observes means nothing, and becomes 0."""
-        if not self.method.local_value:
+        if not self.reads_agents:
             return _Given(self.encoder.read(state.input_moments, steps.state), None)
         assert steps.agents is not None and steps.alive is not None
         encoder = self.policy.encoder.flat if self.joins_state else self.encoder
         present = steps.alive[..., None]
-        inputs = encoder.read(actors.input_moments, steps.agents)
+        inputs: Any = encoder.read(actors.input_moments, steps.agents)
         inputs = jax.tree.map(lambda x: jnp.where(present, x, 0), inputs)
-        if self.joins_state:
-            states = self.state_encoder.read_vectors(state.state_moments, steps.state)
+        states = self.state_encoder.read_vectors(state.state_moments, steps.state)
+        if self.is_joint:
+            inputs = self._joint(inputs, states)
+        elif self.joins_state:
             for_each = states[..., None, :].repeat(self.agent_axis[0], -2)
             inputs = jnp.concatenate([inputs, for_each], -1)
-        return _Given(inputs, steps.alive)
+        return _Given(inputs, steps.alive if self.method.local_value else None)
+
+    def _joint(self, entities: Array, states: Array) -> tuple[Array, Array]:
+        """A state that only repeats the observations is left out."""
+        layout = self.policy.spec.entities
+        return entities, states[..., :0] if layout and layout.state_is_observations else states
 
     def evaluate(
         self, state: ValueState, given: _Given, reached: _Given, ended: Array
@@ -210,5 +229,5 @@ class ValueCritic:
     def _value(self, outputs: Array, alive: Array | None) -> Array:
         if alive is not None:
             return jnp.where(alive, outputs[..., 0], outputs[..., 1])
-        # Where the state is the agents' observations, the team's V is the mean of a value for each.
+        # Where it reads the agents' entities, the team's V is the mean of a value for each.
         return outputs[..., 0].mean(-1) if self.agent_axis else outputs[..., 0]

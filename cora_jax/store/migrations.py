@@ -36,7 +36,12 @@ _NEW_IN_0_3_0 = {
     **{"agent_ids": True, "local_games": False, "neighbours": 6, "depth": 2, "activation": "relu"},
     **{"cnn": False, "actor_features": False, "prosociality": 0.0},
 }
-_NEW_SINCE_0_3_0 = {"tables": False, "candidates": 0}
+_NEW_SINCE_0_3_0 = {
+    "tables": False,
+    "candidates": 0,
+    "muon_actors": False,
+    "critic_entities": False,
+}
 _WHEN_MISSING = DEFAULTS | _SETTINGS_OF_0_1_0 | _NEW_IN_0_2_0 | _NEW_IN_0_3_0 | _NEW_SINCE_0_3_0
 """What a stored run means by each setting that it lacks."""
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from cora_envs.protocol import EnvSpec
 from cora_jax.learning.moments import Moments, empty_moments
-from cora_jax.learning.networks.entities import EntityFeatures, EntityNetwork
+from cora_jax.learning.networks.entities import EntityFeatures, EntityNetwork, JointNetwork
 from cora_jax.learning.networks.images import Cnn, Images, Inputs, count_channels, pixel_rows
 from cora_jax.learning.networks.layers import FlatNetwork
 from cora_jax.learning.networks.torsos import TorsoNetwork, check_torso, is_cell
@@ -147,14 +147,20 @@ class Encoder:
         return jnp.zeros(self.size)
 
     def network(
-        self, outputs: int, gain: float, torso: nn.Module | None = None, is_actor: bool = False
+        self,
+        outputs: int,
+        gain: float,
+        torso: nn.Module | None = None,
+        is_actor: bool = False,
+        is_joint: bool = False,
     ) -> Network:
         """A network for these inputs. With no `torso`, ours: an entity network, a CNN or an MLP."""
         settings = self.settings
         width, depth, activation = settings.hidden_size, settings.depth, settings.activation
         mlp = FlatNetwork(width, outputs, settings.recurrent, gain, depth, activation)
         if self.entities:
-            return EntityNetwork(self.entities, settings.entity_size, mlp, targeted=is_actor)
+            kind = JointNetwork if is_joint else EntityNetwork
+            return kind(self.entities, settings.entity_size, mlp, targeted=is_actor)
         if torso is None and not self.image_shape:
             return mlp
 

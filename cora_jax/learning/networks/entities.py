@@ -209,7 +209,7 @@ class EntityPooling(nn.Module):
         self.encoders = [dense(self.entity_size, use_bias=False) for _ in groups]
         self.scorers = [dense(1, 0.3, use_bias=False) for _ in groups]
 
-    def encode(self, x: Array) -> tuple[Array, list[Array]]:
+    def encode(self, x: Any) -> tuple[Array, list[Array]]:
         """The pooled features [..., size], and each group's encodings [..., entity, entity_size].
 
         `x` is what `EntityFeatures.read` returns.
@@ -291,3 +291,20 @@ class EntityNetwork(EntityPooling):
         if order != sorted(order):
             joined = joined[..., np.argsort(order)]
         return joined.reshape(*batch, -1)
+
+
+class JointNetwork(EntityNetwork):
+    """A critic's, whose output for each agent also depends on the others, and on any state."""
+
+    def setup(self) -> None:
+        super().setup()
+        self.from_team, self.from_state = dense(self.mlp.width), dense(self.mlp.width)
+
+    def encode(self, x: tuple[Array, Array]) -> tuple[Array, list[Array]]:
+        """From all agents' entities [..., agent, size] and a state [..., size], perhaps empty."""
+        entities, state = x
+        pooled, encodings = super().encode(entities)
+        common = nn.relu(self.from_team(pooled)).mean(-2, keepdims=True)
+        if state.shape[-1]:
+            common += nn.relu(self.from_state(state))[..., None, :]
+        return jnp.concatenate([pooled, common.repeat(pooled.shape[-2], -2)], -1), encodings
