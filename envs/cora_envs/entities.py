@@ -1,8 +1,11 @@
 """How a task lays out its observations: the agent's own features, and groups of entities."""
 
+import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
+
+from cora_envs.errors import UsageError
 
 _Spec: TypeAlias = Any
 """An `EnvSpec`, whose module imports this one."""
@@ -29,14 +32,18 @@ class Group:
     visible: int | None = None
     """The feature that is non-zero exactly while the entity is visible."""
     position: tuple[int, ...] = ()
-    """The features that are its coordinates: in an observation, relative to the agent."""
+    """The features that are its coordinates: relative to the agent, unless `absolute`."""
     first_action: int | None = None
     """Discrete action `first_action + k` is aimed at entity k."""
     numbered: bool = False
     """Whether an entity's place in the group means something. Targets always have theirs."""
     teammates: bool = False
-    """Whether these are the other agents, in their order."""
+    """Whether these are the other agents, or else all agents, in their order."""
     link: Link | None = None
+    absolute: bool = False
+    """Whether its coordinates are in the same frame as the agent's own, `Entities.position`."""
+    absent: float | None = None
+    """Without `visible`: what all its coordinates, or else all its features, are while unseen."""
 
     @property
     def end(self) -> int:
@@ -54,6 +61,71 @@ class Entities:
     """The entities in the global state, if it is a list of them."""
     state_is_observations: bool = False
     """Whether the global state is the agents' observations, joined."""
+    position: tuple[int, ...] = ()
+    """The entries that are the agent's own coordinates."""
+
+
+def around(groups: Iterable[Group], position: tuple[int, ...], size: int) -> Entities:
+    """The layout in which every entry that is in none of the groups is the agent's own."""
+    groups = tuple(sorted(groups, key=lambda group: group.start))
+    own = [i for i in range(size) if not any(x.start <= i < x.end for x in groups)]
+    return Entities(tuple(own), groups, position=position)
+
+
+def parse_layout(text: str, spec: _Spec) -> Entities:
+    """From one line such as `4+3:xy+team:xyv2`, which names an observation's parts in order.
+
+    `COUNT:FEATURES` is a list, and `team` counts the other agents. Each feature is a letter: `x`,
+    `y` and `z` for the coordinates, and `v` for one that is 0 while the entity is unseen. A number
+    stands for as many others. A part without a count is the agent's own, and coordinates there
+    make those of the lists absolute.
+    """
+    groups, start = [], 0
+    position: tuple[int, ...] = ()
+    for part in text.lower().replace(" ", "").split("+"):
+        match = re.fullmatch(r"(?:(\d{1,6}|team):)?((?:[xyzv]|\d{1,6}(?!\d))+)", part)
+        if not match or any(part.count(letter) > 1 for letter in "xyzv"):
+            raise UsageError(
+                f"Cannot read {part!r} in the entities {text!r}. Write them as in 4+3:xy+team:xyv2."
+            )
+        features = re.sub(r"\d+", lambda number: "_" * int(number[0]), match[2])
+        axes = tuple(features.index(axis) for axis in "xyz" if axis in features)
+        is_team = match[1] == "team"
+        count = spec.num_agents - 1 if is_team else int(match[1] or 1)
+        if match[1]:
+            visible = features.index("v") if "v" in features else None
+            group = Group(start, count, len(features), visible, axes)
+            groups.append(replace(group, numbered=True, teammates=is_team))
+        elif axes:
+            position = tuple(start + axis for axis in axes)
+        start += count * len(features)
+    if start != spec.obs_size:
+        raise UsageError(
+            f"The entities {text!r} have {start} entries, but an observation has {spec.obs_size}."
+        )
+    placed = (replace(x, absolute=bool(position and x.position)) for x in groups)
+    entities = around(placed, position, start)
+    if faults := faults_of(replace(spec, entities=entities)):
+        raise UsageError(f"The entities {text!r} do not fit: {'; '.join(faults)}.")
+    return entities
+
+
+def layout_text(entities: Entities, spec: _Spec) -> str:
+    """The layout in the notation of `parse_layout`, as far as that can say it."""
+
+    def features(places: range, position: tuple[int, ...], visible: int | None = None) -> str:
+        letters = {visible: "v"} | dict(zip(position, "xyz", strict=False))
+        spelt = "".join(letters.get(place, "_") for place in places)
+        return re.sub("_+", lambda others: str(len(others[0])), spelt)
+
+    parts, start = [], 0
+    for x in sorted(entities.groups, key=lambda group: group.start):
+        count = "team" if x.teammates and x.count < spec.num_agents else x.count
+        parts.append(features(range(start, x.start), entities.position))
+        parts.append(f"{count}:{features(range(x.size), x.position, x.visible)}")
+        start = x.end
+    parts.append(features(range(start, spec.obs_size), entities.position))
+    return "+".join(filter(None, parts))
 
 
 def faults_of(spec: _Spec) -> list[str]:
@@ -69,6 +141,9 @@ def faults_of(spec: _Spec) -> list[str]:
     ]
     faults = {
         "entities need agents with observations of one size": len(set(spec.obs_sizes)) > 1,
+        "entities.position lies outside the observation": _outside(
+            entities.position, spec.obs_size
+        ),
         "entities need a group": not entities.groups,
         "entities.own lies outside the observation": _outside(entities.own, spec.obs_size),
         "only discrete actions can be aimed at entities": spec.continuous and aimed,
@@ -88,8 +163,11 @@ def faults_of(spec: _Spec) -> list[str]:
                 f"{place} is empty": min(group.count, group.size) < 1,
                 f"{place} lies outside the {size} entries": group.start < 0 or group.end > size,
                 f"{place} names a feature beyond its size": _outside(named, group.size),
-                f"{place} must count the {n - 1} other agents": group.teammates
-                and group.count != n - 1,
+                f"{place} must count the {n - 1} other agents, or all": group.teammates
+                and group.count not in (n - 1, n),
+                f"{place} is absolute, so needs as many coordinates as entities.position": (
+                    group.absolute and not 0 < len(group.position) == len(entities.position)
+                ),
                 f"{place} needs a link value for each entity of a group": link
                 and (_outside([link.group], len(groups)) or len(link.values) != sizes[link.group]),
             }
