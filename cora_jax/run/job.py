@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from cora_envs.errors import UsageError, warn
 from cora_envs.protocol import EnvSpec
 from cora_envs.reading import reading_of
+from cora_jax.config.defaults.families import Values
 from cora_jax.config.file import config_text
 from cora_jax.config.methods import find_method
 from cora_jax.config.plan import Plan, in_one_spelling
@@ -21,8 +22,7 @@ from cora_jax.config.resolve import Resolved, with_algo_options
 from cora_jax.policies import sources
 from cora_jax.run.claim import Claim, identities_of, keep_identities
 from cora_jax.run.planning import narrow_batch_notes, plan_run, unread_notes
-from cora_jax.run.progress import Display
-from cora_jax.run.result import Callback, Run
+from cora_jax.run.result import Callback, Display, Run
 from cora_jax.run.tracking import Trackers, trackers_of
 from cora_jax.store import checkpoints, migrations
 from cora_jax.store import summary as summaries
@@ -115,9 +115,9 @@ class Job:
         self._unsent = [name for name in trackers_of(self.plan) if name not in trackers_of(stored)]
         return True
 
-    def check(self) -> Checked:
+    def check(self, shared: Values | None = None) -> Checked:
         """Refuse all that `run` would refuse before it compiles, and write nothing."""
-        with self.opened() as checked:
+        with self.opened(shared) as checked:
             return checked
 
     def run(self, callback: Callback | None = None) -> Run:
@@ -171,8 +171,11 @@ class Job:
             return history, self._programs.scores(history, params, ways), ways
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[Checked]:
-        """Build the task and the trainer, and resolve the plan for them unless it has begun."""
+    def opened(self, shared: Values | None = None) -> Iterator[Checked]:
+        """Build the task and the trainer, and resolve the plan for them unless it has begun.
+
+        `shared` are defaults that it takes from other runs, in place of its own.
+        """
         config, display = self.config, self.display
         from cora_jax.learning.networks.torsos import find_torsos
         from cora_jax.run.programs import Programs
@@ -182,7 +185,9 @@ class Job:
             stack.callback(keep_identities, config, self.identities)
             method, torsos = find_method(config.algo), find_torsos(config.network)
             env = sources.build_env(config.env, self.plan, begun)
-            resolved = Resolved(self.plan, [], []) if begun else plan_run(config, env, torsos)
+            resolved = (
+                Resolved(self.plan, [], []) if begun else plan_run(config, env, torsos, shared)
+            )
             self._programs = Programs(resolved.plan, env, method, display, torsos)
             stack.callback(lambda: vars(self).pop("_programs").close())
             yield self._checked(resolved, is_new=not begun)
@@ -206,6 +211,8 @@ class Job:
         from cora_jax.ppo.trainer import unread_settings
 
         programs, (plan, changes, chosen) = self._programs, resolved
+        if is_new:
+            programs.trainer.check_networks()
         unread, placement = unread_settings(programs.trainer), programs.placement
         # A run that has begun outlives the folder that it began from.
         if is_new and programs.warm_start:

@@ -22,7 +22,7 @@ from cora_jax.policies.transfer import WarmStart
 from cora_jax.ppo.policy import PolicyParams
 from cora_jax.ppo.trainer import Trainer, TrainState
 from cora_jax.run.process import trainer_identity
-from cora_jax.run.progress import Display
+from cora_jax.run.result import Display
 from cora_jax.store import train_state
 from cora_jax.store.checkpoints import Checkpoint
 from cora_jax.store.evaluations import better_way, evaluation_point

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import re
+import shlex
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -53,7 +54,7 @@ class RunFolder:
         self.tensorboard = path / "tensorboard"
         # These mark a folder that holds run folders, in place of a run.
         self.sweep, self.study = path / "sweep.json", path / "study.json"
-        self.trials = path / "tuning"
+        self.trials, self._lock = path / "tuning", path / ".lock"
 
     @classmethod
     def existing(cls, path: Path | str) -> Self:
@@ -67,7 +68,8 @@ class RunFolder:
     def repaired(cls, path: Path | str) -> Self:
         """Like `existing`, but it first restores a run.json or a config.yaml that is cut short."""
         folder = cls(Path(path).expanduser())
-        folder._require_run()
+        if not folder.facts.is_file():
+            folder._require_run()
         try:
             files.read_json(folder.facts)
         except DamagedFileError:
@@ -77,8 +79,9 @@ class RunFolder:
             warn(f"{folder.facts} is damaged, so it is written again.")
             files.write_json(folder.facts, facts)
         if text := folder._lost_config():
-            warn(f"{folder.config} is cut short, so it is written again.")
+            warn(f"{folder.config} is missing or cut short, so it is written again.")
             files.write_atomically(folder.config, text)
+        folder._require_run()
         return folder
 
     @classmethod
@@ -105,6 +108,12 @@ class RunFolder:
             return "run"
         return "sweep" if self.sweep.is_file() else "study" if self.study.is_file() else None
 
+    @property
+    def advice_to_repeat(self) -> str:
+        """For a folder whose command ended while it was making it."""
+        flags = shlex.join(["--out", str(self.path), "--resume"])
+        return f"If its command ended before it began to train, repeat that with: {flags}"
+
     def child(self, name: str) -> Self:
         """The run folder that a sweep's or a study's record names, which cannot lie elsewhere."""
         if not re.fullmatch(r"[\w,=+-][\w.,=+-]*", name):
@@ -130,7 +139,7 @@ class RunFolder:
     def locked(self) -> Iterator[None]:
         """The system frees the lock however its holder ends."""
         _make(self.path)
-        lock = filelock.FileLock(self.path / ".lock", timeout=0)
+        lock = filelock.FileLock(self._lock, timeout=0)
         try:
             lock.acquire()
         except filelock.Timeout:
@@ -145,12 +154,12 @@ class RunFolder:
     def create(self, plan: Plan, facts: Json) -> None:
         """Begin a run. `facts` has the fields of `Facts` that its task and its config decide."""
         stamps = {"id": uuid.uuid4().hex[:12], "release": __version__}
-        files.write_json(self.facts, {"format_version": files.FORMAT_VERSION, **stamps, **facts})
-        self.write_plan(plan)
+        self.write_plan(plan, {"format_version": files.FORMAT_VERSION, **stamps, **facts})
 
-    def write_plan(self, plan: Plan) -> None:
+    def write_plan(self, plan: Plan, facts: Json | None = None) -> None:
+        """run.json comes first, since config.yaml can be written again from it."""
         text = config_text(plan)
-        files.write_json(self.facts, files.read_json(self.facts) | {"config": text})
+        files.write_json(self.facts, (facts or files.read_json(self.facts)) | {"config": text})
         files.write_atomically(self.config, text)
 
     def save(self, checkpoint: checkpoints.Checkpoint) -> None:
@@ -188,14 +197,20 @@ class RunFolder:
             runs = sorted(each.parent for each in self.path.glob(f"*/{self.facts.name}"))
             example = f", such as {runs[0]}" if runs else ""
             raise UsageError(f"{self.path} holds a {self.kind}: name one of its runs{example}.")
+        if not self.path.is_dir():
+            raise UsageError(f"{self.path} is not a run folder: no such folder.")
         if not self.kind:
-            reason = f"it has no {self.facts.name}" if self.path.is_dir() else "no such folder"
-            raise UsageError(f"{self.path} is not a run folder: {reason}.")
+            missing = self.config if self.facts.exists() else self.facts
+            was_begun = self._lock.exists() and not self.metrics.exists()
+            advice = f" {self.advice_to_repeat}" if was_begun else ""
+            raise UsageError(f"{self.path} is not a run folder: it has no {missing.name}.{advice}")
 
     def _lost_config(self) -> str | None:
-        """The whole text of a config.yaml that is cut short."""
+        """The whole text of a config.yaml that is missing or cut short."""
         text = self.read_facts().config
-        return text if files.is_cut_short(self.config, text.rstrip("\n").encode()) else None
+        if self.config.exists() and not files.is_cut_short(self.config, text.rstrip("\n").encode()):
+            return None
+        return text
 
 
 def _make(path: Path) -> None:

@@ -7,7 +7,7 @@ Nothing here writes to a run folder. Loads no JAX.
 from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Final, TypeVar
 
 import numpy as np
 
@@ -45,7 +45,7 @@ _NEW_SINCE_0_3_0 = {
 _WHEN_MISSING = DEFAULTS | _SETTINGS_OF_0_1_0 | _NEW_IN_0_2_0 | _NEW_IN_0_3_0 | _NEW_SINCE_0_3_0
 """What a stored run means by each setting that it lacks."""
 
-_EARLIER_ACTING = "greedy"
+_EARLIER_ACTING: Final = "greedy"
 """Up to 0.3.0, a run was evaluated in no other way."""
 
 _EVAL_ENVS_OF_0_1_0 = 128
@@ -83,6 +83,8 @@ def upgraded_config(config: Config) -> Config:
     if not is_complete(config) or len(given) == len(DEFAULTS):
         return config
     config = replace(config, settings=_WHEN_MISSING | given)
+    if not given.keys() & _NEW_SINCE_0_3_0.keys():
+        config = replace(config, acting=config.acting or _EARLIER_ACTING)
     if config.eval_every is None and not given.keys() >= _NEW_IN_0_2_0.keys():
         return replace(config, eval_every=0, eval_envs=config.eval_envs or _EVAL_ENVS_OF_0_1_0)
     return config

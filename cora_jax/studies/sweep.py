@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import difflib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from cora_envs.errors import UsageError, warn
-from cora_jax.config.request import FLAT_TYPES, Config
+from cora_jax.config.request import Config
 from cora_jax.run.claim import Claim
 from cora_jax.run.job import Checked, Job
 from cora_jax.run.result import Callback, Run
@@ -19,19 +18,16 @@ from cora_jax.store.files import Json
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.metrics_csv import SWEEP_PREFIX, Columns, joined
 from cora_jax.store.studies import (
-    Point,
     SweepRecord,
     SweptRun,
     folder_names,
     read_sweep,
     write_sweep,
 )
-from cora_jax.studies.grid import Combination, given_to, point_text
+from cora_jax.studies.grid import Combination, at_point, checked_alike, given_to, point_text
 
 if TYPE_CHECKING:
     from cora_jax.report.tables import Table
-
-T = TypeVar("T")
 
 
 class Sweep(Run):
@@ -100,7 +96,7 @@ def train_sweep(
     config: Config, grid: list[Combination], resume: bool, quiet: bool, callback: Callback | None
 ) -> Sweep:
     """Every run is checked, and gets its folder, before the first one trains."""
-    jobs = [_at(each.point, partial(Job, each.config, quiet)) for each in grid]
+    jobs = [at_point(each.point, partial(Job, each.config, quiet)) for each in grid]
     names = folder_names(point_text(each.point, ",") for each in grid)
     record = SweepRecord([SweptRun(name, x.point) for name, x in zip(names, grid, strict=True)])
     claim = Claim.find("sweep", config.out, resume, jobs[0].plan, repr(record))
@@ -109,11 +105,12 @@ def train_sweep(
         if differing := sorted(there ^ set(names)):
             where = "there but not here" if differing[0] in there else "here but not there"
             raise claim.holds_another(f"{differing[0]} is {where}")
-    new = {
-        run.folder: _at(run.point, job.check)
-        for run, job in zip(record.runs, jobs, strict=True)
-        if claim.needs_number or not job.claim(claim.folder.child(run.folder).path, resume)
-    }
+    has_begun = [
+        not claim.needs_number and job.claim(claim.folder.child(name).path, resume)
+        for name, job in zip(names, jobs, strict=True)
+    ]
+    checked = [] if all(has_begun) else checked_alike(jobs, [each.point for each in grid])
+    new = {names[index]: each for index, each in enumerate(checked) if not has_begun[index]}
     with claim.held(partial(_create, record, new)) as folder:
         for name, job in zip(names, jobs, strict=True):
             if name in new:
@@ -135,11 +132,13 @@ def resume_sweep(
     if steps is not None and "steps" in swept:
         raise UsageError("This sweep is over steps, so extend each of its runs on its own.")
     for run in record.runs:
-        path = folder.child(run.folder).path
-        stored = RunFolder.repaired(path).read_plan()
+        child = folder.child(run.folder)
+        if not child.facts.exists():
+            raise UsageError(f"{folder.path} lacks its run {run.folder}. {folder.advice_to_repeat}")
+        stored = RunFolder.repaired(child.path).read_plan()
         own = {**changes, "steps": max(stored.steps, record.steps) if steps is None else steps}
         given = given_to(vars(stored), sources, swept)
-        jobs.append(Job.stored(path, own, given, trust_code, quiet))
+        jobs.append(Job.stored(child.path, own, given, trust_code, quiet))
         extends &= jobs[-1].plan.steps >= stored.steps
     record = replace(record, steps=jobs[0].plan.steps if extends else 0)
     with Claim(folder).held(None if steps is None else partial(write_sweep, record=record)):
@@ -168,16 +167,3 @@ def _run_each(
         job.display.say(f"Run {number} of {len(jobs)}: {point_text(run.point)}")
         runs.append(job.run(callback))
     return Sweep.of(folder, [asdict(run) for run in record.runs], runs)
-
-
-def _at(point: Point, function: Callable[[], T]) -> T:
-    """Says which point a refusal is of. A mistyped setting is refused as an option of the task."""
-    try:
-        return function()
-    except UsageError as error:
-        for name in point.keys() - FLAT_TYPES.keys():
-            nearest = difflib.get_close_matches(name.lower(), FLAT_TYPES, n=1, cutoff=0.75)
-            if nearest and repr(name) in str(error):
-                message = f"Unknown name to sweep {name!r}. Did you mean {nearest[0]}? {error}"
-                raise UsageError(message) from error
-        raise UsageError(f"With {point_text(point)}: {error}") from error

@@ -1,20 +1,29 @@
 """Sweeps that take a run folder for each combination."""
 
+import itertools
 import json
 import signal
 from dataclasses import replace
+from unittest import mock
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from cora_envs import EnvSpec, Observation
 from cora_envs.errors import UsageError
 from cora_jax import Config, compare, resume, train
 from cora_jax.cli import run_command
 from cora_jax.cli.commands import config_from
 from cora_jax.cli.parser import parse
+from cora_jax.config.resolve import resolve
+from cora_jax.run.job import Job
+from cora_jax.settings import DEFAULTS
+from cora_jax.store import files
 from cora_jax.store.metrics_csv import joined
 from cora_jax.store.studies import folder_names
-from cora_jax.studies.grid import combinations
+from cora_jax.studies.grid import checked_alike, combinations
+from tests.run.test_acting_ways import Alternate
 from tests.tiny import UPDATE, assert_identical, flags, tiny
 
 OWN = "examples.own_rule:by_surprise"
@@ -57,13 +66,14 @@ def test_folder_names_stay_inside_and_apart():
         ("env=matrix,smaxx", "Unknown env"),
         ("agnets=2,3", "Did you mean agents"),
         ("agents=2,2.0", "each once"),
+        ("agents=2 env.agents=3", "agents twice"),
         ("hidden_size=8,big", "must be a number"),
     ],
 )
 def test_a_mistake_at_any_point_is_refused_before_anything_is_written(
     sweep, message, tmp_path, capsys
 ):
-    assert run_command(["train", *flags(tmp_path / "sweep"), "--sweep", sweep]) == 2
+    assert run_command(["train", *flags(tmp_path / "sweep"), "--sweep", *sweep.split()]) == 2
     assert message in capsys.readouterr().err and not list(tmp_path.iterdir())
 
 
@@ -95,6 +105,68 @@ def test_an_interrupted_sweep_goes_on_and_holds_ordinary_runs(unbroken, tmp_path
         train(config)
     assert run_command(["eval", str(folder)]) == 2
     assert "name one of its runs" in capsys.readouterr().err
+
+
+class Team(Alternate):
+    def __init__(self, agents=2):
+        self.spec = EnvSpec((1,) * agents, (4,) * agents, state_size=1, max_steps=20)
+
+    def reset(self, key):
+        return jnp.zeros(self.spec.num_agents, jnp.int32)
+
+    def observe(self, last):
+        n = len(last)
+        return Observation(jnp.ones((n, 1)), jnp.ones(1), jnp.ones((n, 4), bool), jnp.ones(n, bool))
+
+
+def differences(**keys):
+    """The keys in which a sweep's plans differ, and the plans."""
+    grid = combinations(Config(**keys))
+    checked = checked_alike([Job(each.config) for each in grid], [each.point for each in grid])
+    plans = [each.plan.flat() for each in checked]
+    names = [*DEFAULTS, "steps", "algo", "env_options"]
+    return {name for name in names if any(x[name] != plans[0][name] for x in plans)}, plans
+
+
+def test_team_sizes_train_equally_long_with_the_settings_of_the_largest():
+    differing, plans = differences(env=Team, algo="mappo", sweep={"agents": [2, 64, 32]})
+    small, large = (resolve(Config(env=Team), Team(n).spec).plan for n in (2, 64))
+    assert differing == {"env_options"} and small.steps > large.steps
+    assert (plans[0]["steps"], plans[0]["num_envs"]) == (small.steps, large.settings.num_envs)
+
+
+@pytest.mark.parametrize("algos", ["mappo,cora,happo", "happo,cora"])
+def test_methods_share_their_defaults_and_keep_what_only_one_reads(algos):
+    differing, plans = differences(env="matrix", sweep={"algo": algos, "hidden_size": [4, 8]})
+    assert differing == {"algo", "hidden_size"} and not plans[0]["share_parameters"]
+    assert plans[0]["optimism"] == resolve(Config(env="matrix")).plan.settings.optimism > 0
+
+
+def test_tasks_and_presets_keep_their_own_settings():
+    assert {"steps", "num_envs"} < differences(sweep={"env": "matrix,differential"})[0]
+    differing = differences(env="matrix", sweep={"preset": [None, "gpu"]})[0]
+    assert "num_envs" in differing and "steps" not in differing
+
+
+@pytest.mark.parametrize("writes", range(5))
+def test_killed_between_any_two_of_its_first_files_it_goes_on_as_the_message_says(
+    writes, tmp_path, capsys
+):
+    command = ["train", *flags(tmp_path), "--sweep", f"steps={UPDATE},{2 * UPDATE}"]
+    real, calls = files.write_atomically, itertools.count()
+
+    def write(path, content):
+        if next(calls) == writes:
+            raise KeyboardInterrupt  # Like a kill, it takes nothing back.
+        real(path, content)
+
+    with mock.patch.object(files, "write_atomically", write):
+        assert run_command(command) == 130
+    with mock.patch.object(Job, "run", side_effect=KeyboardInterrupt) as run:
+        if run_command(["resume", str(tmp_path)]) == 2:
+            assert f"--out {tmp_path} --resume" in capsys.readouterr().err
+            run_command([*command, "--resume"])
+    assert run.call_count == 1 and len(list(tmp_path.glob("*/config.yaml"))) == 2
 
 
 def test_an_interrupted_extension_reaches_every_run(tmp_path):

@@ -14,7 +14,7 @@ from cora_jax.config.plan import Member, Plan
 from cora_jax.devices import hosts
 from cora_jax.report.frame import Curve
 from cora_jax.run.job import Checked, Job
-from cora_jax.run.progress import Display
+from cora_jax.run.result import Display
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.history import History
 from cora_jax.store.studies import Trial, batch_folder, best, read_trials, write_trials

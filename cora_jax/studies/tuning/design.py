@@ -17,7 +17,7 @@ from cora_jax.run.job import Checked, Job
 from cora_jax.store import migrations
 from cora_jax.store.files import Json
 from cora_jax.store.studies import MethodRecord, method_folders
-from cora_jax.studies.grid import for_method, point_text, with_values
+from cora_jax.studies.grid import checked_alike, for_method, point_text, with_values
 from cora_jax.studies.tuning import space as spaces
 from cora_jax.studies.tuning.request import Tuning
 from cora_jax.studies.tuning.space import Space, Values
@@ -74,22 +74,20 @@ def design(
     if both := [name for name in space or () if name in fixed]:
         raise UsageError(f"{both[0]} is given a value, and is also in the space: leave one out.")
     configs = [for_method(config, algo) for algo in algos]
-    bases = [Job(each, quiet=True).check() for each in configs]
-    notes, steps = [], max(base.plan.steps for base in bases)
-    if any(base.plan.steps != steps for base in bases):
-        notes.append(f"The methods' default lengths differ, so all train for {steps:,} steps.")
+    jobs, notes = [Job(each, quiet=True) for each in configs], []
+    bases = checked_alike(jobs, [{} for _ in jobs], free=space or spaces.DEFAULT_SPACE)
     tuning = replace(tuning, metric=_metric(tuning, bases[0].spec))
     names = [algo_name(algo).rpartition(":")[2] for algo in algos]
     searches = []
     for name, own, base in zip(method_folders(names), configs, bases, strict=True):
         own = migrations.upgraded_config(own)
-        own = replace(own, settings=base.plan.settings, steps=steps, out=None)
+        own = replace(own, settings=base.plan.settings, steps=base.plan.steps, out=None)
         search = _search(name, own, base, space, fixed, tuning)
-        notes += [f"{name}: {note}" for note in base.notes]
         if left_out := [each for each in space or () if each not in search.space]:
             notes.append(f"{name} does not read {' or '.join(left_out)}, so does not search there.")
         if search.trials < tuning.trials:
             notes.append(f"{name} gets {search.trials} trials: its space has no more points.")
+        notes += [f"{name}: {note}" for note in base.notes]
         searches.append(search)
     for name in space or ():
         if not any(name in search.space for search in searches):

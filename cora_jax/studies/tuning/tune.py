@@ -15,7 +15,7 @@ from cora_jax.config.request import ADJUSTABLE, AlgoSource, Config, algo_name
 from cora_jax.policies.sources import stored_source
 from cora_jax.run.claim import Claim, identities_of
 from cora_jax.run.job import Job
-from cora_jax.run.progress import Display
+from cora_jax.run.result import Display
 from cora_jax.store.files import Json, validated
 from cora_jax.store.folder import RunFolder
 from cora_jax.store.metrics_csv import Columns, joined
