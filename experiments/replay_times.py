@@ -16,7 +16,7 @@ from cora_jax.config.resolve import resolve
 from cora_jax.devices.hosts import start_jax
 from cora_jax.run.process import read_clocks
 from cora_jax.run.programs import Programs
-from cora_jax.run.progress import Display
+from cora_jax.run.result import Display
 from experiments.benchmarks.programs import Bench
 from experiments.common.records import file_stem, write_record
 from experiments.common.replay_report import COST, METHODS, ROBOTS, TIMES, publish
