@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from cora_envs.metrics import metric_columns
-from cora_envs.protocol import EnvSpec, HostEnv
+from cora_envs.protocol import EnvSpec
 from cora_envs.reading import Reading, reading_of
-from cora_envs.reading.checking import checked_survey
+from cora_envs.reading.checking import LEAST_STEPS, checked_survey
 from cora_envs.reading.survey import Survey
 from cora_envs.registry import build
 from cora_envs.spaces import Space
@@ -17,8 +17,6 @@ from cora_jax.devices.hosts import start_jax
 from cora_jax.report.statistics import Estimate, rate_interval, t_interval
 from cora_jax.report.tables import METRICS_NOTE, Table, interval_text
 
-# Enough to time a quick environment, and to meet a rare fault.
-_LEAST_STEPS = 200
 _MOST_AGENTS_SHOWN = 16
 
 
@@ -29,8 +27,7 @@ def check(name: str, options: Mapping[str, object], episodes: int | None) -> Non
     spec, reading = env.spec, reading_of(env)
     _agents(name, spec, reading).show()
     _team(spec, reading).show()
-    slow = isinstance(env, HostEnv) or spec.max_steps > 256
-    found = checked_survey(env, episodes or (16 if slow else 128), _LEAST_STEPS)
+    found = checked_survey(env, episodes, LEAST_STEPS)
     _random_play(found).show()
     if spec.metrics:
         _metrics(found.scores, spec.metrics).show()
@@ -60,8 +57,10 @@ def _agents(name: str, spec: EnvSpec, reading: Reading) -> Table:
 
 def _team(spec: EnvSpec, reading: Reading) -> Table:
     state = _input_text(spec.state_size, spec.state_shape, spec.state_dtype) + " inputs"
+    tables = {"the observations": spec.obs_is_table, "the state": spec.state_is_table}
     facts = {
         "the critics see": f"{state} ({reading.state})" if reading.state else state,
+        "tables, not images": " and ".join(name for name, is_table in tables.items() if is_table),
         "reward": reading.reward_text(),
         "neighbours": f"up to {spec.neighbours} for each agent" if spec.neighbours else "",
         "a win is": f'info["{reading.win_key}"] on the last step' if reading.win_key else "",

@@ -12,9 +12,9 @@ from jax import Array
 from jax.stages import Compiled
 
 from cora_envs.batch import for_seed, open_batch
+from cora_envs.metrics import MetricTally
 from cora_envs.protocol import Env, EnvBatch, HostEnv, Observation
 from cora_envs.reading.random_play import random_actions
-from cora_envs.tally import MetricTally
 from cora_jax.config.plan import MAX_EVAL_ENVS, Plan, ceil_div
 from cora_jax.devices.compiled_updates import compile_in_background
 from cora_jax.devices.memory import explaining_exhaustion

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cora_envs.batch import draw_ahead
-from cora_envs.metrics import count_of, metric_columns
+from cora_envs.metrics import MetricTally, count_of, metric_columns
 from cora_envs.protocol import EnvBatch, EnvSpec, Observation, Outcome
-from cora_envs.tally import MetricTally
 from cora_jax.learning import Metrics
 from cora_jax.learning.distributions import ActionDistribution
 from cora_jax.learning.networks.layers import reset_where

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cora_envs.neighbours import as_indices
 from cora_envs.protocol import (
     BatchStep,
     Env,
@@ -249,9 +250,10 @@ class _VmappedBatch:
     def _neighbours(self, state: EnvState) -> Array | None:
         if not self.spec.neighbours:
             return None
-        neighbours = cast(HasNeighbours, self.env).neighbours(self._stepper.env_state(state))
+        listed = cast(HasNeighbours, self.env).neighbours(self._stepper.env_state(state))
+        neighbours = as_indices(listed, self.spec.neighbours)
         chex.assert_shape(neighbours, (self.spec.num_agents, self.spec.neighbours))
-        return jnp.asarray(neighbours, jnp.int32)
+        return neighbours
 
     def _metrics(self, state: EnvState, actions: Array, reached: EnvState) -> Array:
         before, after = map(self._stepper.env_state, (state, reached))

@@ -161,7 +161,7 @@ class HasNeighbours(Protocol):
     def neighbours(self, state: EnvState) -> Array:
         """int32 [agent, k]: row j lists the other agents whose actions affect j's next reward.
 
-        An empty slot holds -1.
+        An empty slot holds -1. An adjacency matrix [agent, agent] of 0 and 1 may stand in for it.
         """
 
 

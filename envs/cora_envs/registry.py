@@ -5,6 +5,7 @@ name is refused at once.
 """
 
 import importlib
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Protocol, cast
@@ -38,6 +39,7 @@ _FAMILIES = {
 }
 _TASK_NAME = "_cora_task_name"
 _CHECKED_EPISODES = 8
+_PLAIN_NAME = re.compile(r"[\w|/-]*")
 # They say how a task is run, and change none of its results.
 _RUNNING_OPTIONS = ("workers", "timeout", "info_keys")
 
@@ -142,11 +144,11 @@ def build(
     """`make`, also for a stored run: with its `reading`, nothing is played or guessed.
 
     A run from before there were readings has `earlier` in its place: for each library, the defaults
-    under which its adapter reads an environment as it did then.
+    under which its adapter reads an environment as it did then. Ours is called "own".
     """
     name = canonical_name(source) if isinstance(source, str) else name_of(source)
     if not isinstance(source, str) or _is_import_path(name):
-        from cora_envs.adapters.choosing import adapted
+        from cora_envs.adapters import adapted
 
         found = import_named(name) if isinstance(source, str) else source
         return adapted(name, found, dict(options), reading, earlier or {})
@@ -163,6 +165,34 @@ def check_env(env: object, **options: object) -> None:
     from cora_envs.reading.checking import checked_survey
 
     checked_survey(build(env, options), _CHECKED_EPISODES)
+
+
+def require_trainable(env: Env | HostEnv) -> None:
+    """Refuse, before a new run, what `cora check` calls a fault. Our own tasks are not played."""
+    from cora_envs.reading import is_adapted
+    from cora_envs.reading.checking import require_no_fault
+
+    if is_adapted(env) or not task_name_of(env):
+        require_no_fault(env)
+
+
+def is_plain_task(name: str, options: Mapping[str, object]) -> bool:
+    """Whether building it runs no code, and reads no file, that the name or the options choose.
+
+    That holds for a built-in task under its canonical name, with options that its family declares.
+    What a family passes on to a simulator is unknown, unless its `PLAIN_ARGUMENTS` lists it.
+    """
+    family, _, task = name.partition("/")
+    # A task of PettingZoo's is the name of a module.
+    if family not in _FAMILIES or family == "pettingzoo" or not _PLAIN_NAME.fullmatch(task):
+        return False
+    module = _module(family)
+    try:
+        is_canonical = canonical_name(name) == name
+    except UsageError:
+        return False
+    known = {*_defaults(module), *vars(module).get("PLAIN_ARGUMENTS", ())}
+    return is_canonical and set(options) <= known
 
 
 def task_name_of(env: object) -> str | None:

@@ -11,6 +11,7 @@ import pytest
 
 from cora_envs import EnvSpec, Observation, Outcome, make
 from cora_envs.reading.random_play import play_randomly
+from cora_envs.registry import build, require_trainable
 
 KEY = jax.random.PRNGKey(0)
 ACTIONS = jnp.zeros(3, jnp.int32)
@@ -94,13 +95,64 @@ def test_a_completed_environment_can_be_made_again_and_copied():
     assert pickle.loads(pickle.dumps(env)).spec == copy.copy(env).spec == env.spec
 
 
-def test_neighbours_of_the_wrong_shape_are_named(capsys):
-    class Flat(Ring):
-        def neighbours(self, state):
-            return jnp.arange(3)
+def with_neighbours(method, agents=4):
+    class Row(Ring):
+        spec = EnvSpec((1,) * agents, (2,) * agents, 1, max_steps=2)
+        neighbours = staticmethod(method)
 
-    assert make(Flat()).spec.neighbours == 0
-    assert "neighbours gives int32[3], not int32[3, k]" in capsys.readouterr().err
-    Flat.spec = replace(Ring.spec, neighbours=2)
-    with pytest.raises(ValueError, match=r"not int32\[3, 2\]"):
-        make(Flat())
+        def step(self, key, state, actions):
+            return state + 1, Outcome(jnp.arange(agents, dtype="f4"), NO, NO, NO)
+
+        def observe(self, state):
+            everyone = jnp.ones((agents, 2), bool)
+            return Observation(jnp.zeros((agents, 1)), jnp.zeros(1), everyone, everyone[:, 0])
+
+    return Row()
+
+
+STREET = np.eye(4, k=1) + np.eye(4, k=-1)
+BESIDE = [[1], [0, 2], [1, 3], [2]]
+
+
+@pytest.mark.parametrize(
+    ("method", "slots"),
+    [
+        (lambda state: STREET.astype(int), 2),
+        (lambda state: jnp.asarray(STREET + np.eye(4)) > 0, 2),
+        (lambda state: STREET * (state >= 0), 4),
+        (lambda state: [[1, -1, -1, -1], [0, 2, -1, -1], [1, 3, -1, -1], [2, -1, -1, -1]], 4),
+    ],
+    ids=["whole numbers", "flags with a diagonal", "floats that may change", "square indices"],
+)
+def test_an_adjacency_matrix_and_indices_are_each_read_as_what_they_are(method, slots):
+    found = play_randomly(make(with_neighbours(method)), 1, 1).neighbours[0, 0]
+    assert [row[row >= 0].tolist() for row in found] == BESIDE and found.shape == (4, slots)
+
+
+@pytest.mark.parametrize(
+    ("rows", "said"),
+    [
+        (np.arange(4), r"neighbours gives int32\[4\], not int32\[4, k\]"),
+        (np.ones((4, 2), bool), "or an adjacency matrix"),
+        ([[2], [3], [4], [1]], "neither an agent, from 0 to 3, nor -1"),
+        (STREET / 2, "neither an agent"),
+    ],
+    ids=["flat", "flags that are no matrix", "counted from 1", "weights"],
+)
+def test_training_refuses_neighbours_that_are_wrong(rows, said):
+    with pytest.raises(ValueError, match=said):
+        require_trainable(make(with_neighbours(lambda state: rows)))
+
+
+def test_a_helper_that_only_shares_the_name_is_no_neighbours_unless_the_spec_counts_them(capsys):
+    env = with_neighbours(lambda row, column: [row + 1, column])
+    assert make(env).spec.neighbours == 0 and "is not used" in capsys.readouterr().err
+    env.spec = replace(env.spec, neighbours=2)
+    with pytest.raises(ValueError, match="neighbours fails"):
+        make(env)
+
+
+def test_a_stored_run_keeps_the_slots_that_it_had():
+    env = with_neighbours(lambda state: STREET.astype(int))
+    for slots in (0, 4):
+        assert build(env, {}, earlier={"own": {"neighbour_slots": slots}}).spec.neighbours == slots

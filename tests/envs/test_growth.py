@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from cora_envs import make
-from cora_envs.nearest import nearest
+from cora_envs.neighbours import nearest
 
 KEY, AGENTS = jax.random.PRNGKey(0), 10_000
 

@@ -9,7 +9,9 @@ import pytest
 
 from cora_envs import EnvSpec, Observation, Outcome, check_env, make
 from cora_envs.batch import open_batch
+from cora_envs.reading import reading_of
 from cora_envs.reading.random_play import play_randomly
+from cora_envs.registry import build
 from cora_jax.store.train_state import fill_tree
 
 KEY, NO = jax.random.PRNGKey(0), jnp.array(False)
@@ -89,3 +91,18 @@ def test_a_checkpoint_that_held_bytes_as_floats_is_restored_unless_that_would_ro
     assert restored.dtype == np.uint8 and restored.tolist() == [[0, 255]]
     with pytest.raises(ValueError, match="does not fit"):
         fill_tree("state", shapes, {"state.obs": np.float32([[0, 0.5]])}, 1)
+
+
+def test_a_table_is_found_by_play_and_a_stored_reading_keeps_the_answer():
+    class Vehicles(Grid):
+        def observe(self, state):
+            rows = jnp.broadcast_to(jnp.float32([1000, 1]) * state, (2, 3, 2))
+            return super().observe(state)._replace(agents=rows, state=rows.ravel())
+
+    env = make(Vehicles(6, 12))
+    reading = reading_of(env)
+    assert (env.spec.obs_is_table, env.spec.state_is_table) == (True, False)
+    assert "is a table" in reading.summary() and "max_steps" not in reading.summary()
+    assert not make(Grid()).spec.obs_is_table and make(env) is env
+    as_image = replace(reading, obs_is_table=False)
+    assert not build(Vehicles(6, 12), {}, reading=as_image).spec.obs_is_table

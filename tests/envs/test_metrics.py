@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from cora_envs import EnvSpec, make
+from cora_envs.metrics import MetricTally
 from cora_envs.reading.info import MOST_METRICS, InfoReader
 from cora_envs.reading.random_play import play_randomly
-from cora_envs.tally import MetricTally
 from cora_jax.cli import run_command
 from tests.envs.jaxmarl.test_own_jaxmarl import Walk
 from tests.ppo.toy import Relay

@@ -1,6 +1,6 @@
 """Gymnasium environments with Tuple spaces, an entry for each agent: the form of EPyMARL's tasks.
 
-As there, the team reward is the sum of the agents' rewards.
+As there, the team reward is the sum of the agents' rewards, unless those are copies of one.
 """
 
 import importlib
@@ -29,8 +29,9 @@ TASKS = ("Foraging-8x8-2p-3f-v3",)
 OPEN_ENDED = True
 OPTIONS = taken_options(
     *("action_scale", "neighbour_slots", "info_keys", "smac_methods", "workers", "timeout"),
-    team_reward="sum",
+    team_reward=None,
 )
+PLAIN_ARGUMENTS = frozenset(("max_episode_steps", "sight", "penalty", "force_coop"))
 _INSTALL = (
     "Install the package that registers it. Level-based foraging installs with `make gym` in a "
     "checkout, or with:\n  pip install lbforaging"
@@ -51,7 +52,7 @@ class _Package(NamedTuple):
 
 _PACKAGES = {
     "lbforaging": _Package(agent_rewards=True, only_time_is_up=lambda env: env.field.any()),
-    "rware": _Package(only_time_is_up=lambda env: True),
+    "rware": _Package(agent_rewards=True, only_time_is_up=lambda env: True),
     # The limit is EPyMARL's. A healer's space lacks its last ally.
     "smaclite": _Package(step_limit=150, has_short_spaces=True),
 }

@@ -4,7 +4,9 @@ import copy
 import importlib
 import inspect
 import json
+import math
 import pkgutil
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from types import ModuleType
@@ -15,7 +17,7 @@ import numpy as np
 from cora_envs.adapters.bridged import bridged
 from cora_envs.adapters.parallel import ForeignEnv, layers_of, lengthened
 from cora_envs.adapters.parallel.generators import SeededBuilder
-from cora_envs.adapters.parallel.simulator import ParallelSimulator
+from cora_envs.adapters.parallel.simulator import ParallelSimulator, as_number
 from cora_envs.errors import UsageError
 from cora_envs.imports import search_working_folder
 from cora_envs.options import Options, called_with
@@ -92,6 +94,7 @@ class AECToParallel:
         self.agents: list[Hashable] = []
         self._ended: set[Hashable] = set()
         """The agents that ended in an earlier cycle, but have not yet left `env.agents`."""
+        self._accumulates = self._pays_through_last = False
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.env, name)
@@ -103,7 +106,10 @@ class AECToParallel:
 
     def step(self, actions: dict) -> tuple[dict, dict, dict, dict, dict]:
         env, waiting = self.env, dict(actions)
-        rewards: dict[Hashable, float] = {}
+        rewards: Counter = Counter()
+        through_last: Counter = Counter()
+        gone = set(self._ended)
+        owed = at_first = self._owed(gone)
         while waiting and self._remove_ended():
             agent = env.agent_selection
             if env.terminations[agent] or env.truncations[agent]:
@@ -119,10 +125,25 @@ class AECToParallel:
                     "environment cannot be stepped in parallel."
                 )
             env.step(waiting.pop(agent))
-            for each, reward in env.rewards.items():
-                rewards[each] = rewards.get(each, 0) + reward
+            before, owed = owed | {agent: 0.0}, self._owed(gone)
+            rewards.update({each: as_number(reward) for each, reward in env.rewards.items()})
+            through_last.update({each: owed[each] - before.get(each, 0) for each in owed})
+        # `last()` is the API's word, but many only keep `rewards` right: they never add it to
+        # what `last()` gives, or never clear that.
+        self._accumulates |= any(owed.values()) or any(through_last.values())
+        if self._accumulates and not self._pays_through_last:
+            self._pays_through_last = not (
+                all(_is_close(rewards[x], through_last[x]) for x in owed)
+                or all(_is_close(at_first.get(x, 0) + rewards[x], owed[x]) for x in owed)
+            )
         obs, terminations, truncations, infos = self._after_cycle()
-        return obs, rewards, terminations, truncations, infos
+        paid = through_last if self._pays_through_last else rewards
+        return obs, paid, terminations, truncations, infos
+
+    def _owed(self, gone: set[Hashable]) -> dict[Hashable, float]:
+        """The reward that `last()` would give each agent now, but for those that are `gone`."""
+        totals = getattr(self.env, "_cumulative_rewards", {})
+        return {agent: as_number(total) for agent, total in totals.items() if agent not in gone}
 
     def _after_cycle(self) -> tuple[dict, dict, dict, dict]:
         env = self.env
@@ -139,6 +160,10 @@ class AECToParallel:
             self._ended.remove(self.env.agent_selection)
             self.env.step(None)
         return bool(self.env.agents)
+
+
+def _is_close(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=1e-4, abs_tol=1e-6)
 
 
 def _copied(obs: object) -> object:

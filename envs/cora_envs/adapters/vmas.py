@@ -36,7 +36,13 @@ VmasEnv: TypeAlias = Any
 
 TASKS = ("navigation", "give_way", "multi_give_way")
 OPEN_ENDED = True
-OPTIONS = taken_options("one_team", "workers", "timeout")
+OPTIONS = taken_options("workers", "timeout")
+PLAIN_ARGUMENTS = {
+    *("continuous_actions", "n_agents", "n_packages", "n_passages", "n_targets", "n_obstacles"),
+    *("n_food", "agents_per_target", "shared_rew", "shared_reward", "share_reward", "obs_noise"),
+    *("collisions", "agent_collision_penalty", "observe_all_goals", "lidar_range"),
+    *("n_blue_agents", "n_red_agents", "ai_red_agents", "dense_reward", "package_mass"),
+}
 # Those of the pinned release. They are listed here so that a wrong name is refused without torch.
 SCENARIOS = (
     *TASKS,
@@ -120,7 +126,7 @@ class Vmas(Simulator):
             agents=tuple(names),
             observations=tuple(views),
             actions=tuple(decoder.space for decoder in self._decoders),
-            team_reward=options.team_reward,
+            team_reward=options.draft_rule,
             state="all observations, joined",
         )
         self._all_views, self._infos = nested(views), InfoReader(names, self.say, (copies,))

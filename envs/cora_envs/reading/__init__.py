@@ -12,7 +12,10 @@ from cora_envs.errors import UsageError
 from cora_envs.protocol import Env, EnvSpec, HostEnv, Storage, TeamReward
 from cora_envs.spaces import Space
 
-_IN_THE_SPEC = ("max_steps", "agent_rewards", "neighbours", "metrics", "obs_dtype", "state_dtype")
+_IN_THE_SPEC = (
+    *("max_steps", "agent_rewards", "neighbours", "metrics"),
+    *("obs_dtype", "state_dtype", "obs_is_table", "state_is_table"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +32,8 @@ class Reading:
     """Each agent's, as the simulator takes them. Empty likewise."""
     obs_dtype: Storage = "float32"
     state_dtype: Storage = "float32"
+    obs_is_table: bool = False
+    state_is_table: bool = False
     max_steps: int = 0
     own_limit: int | None = None
     """The step at which the environment stops an episode itself, which is then a time-out."""
@@ -45,6 +50,8 @@ class Reading:
     """The reward in words, where there is more to say than `agent_rewards` does."""
     versions: Mapping[str, str] = field(default_factory=dict)
     """The versions of programs that decide a run's results but are no Python packages."""
+    in_our_protocol: bool = False
+    """Whether the environment states the rest itself, and only its tables are concluded."""
     was_played: bool = False
     """Whether it rests on random play."""
     faults: tuple[str, ...] = ()
@@ -69,17 +76,18 @@ class Reading:
 
     def summary(self) -> str:
         """What random play has decided, with the options that override it. Empty without play."""
-        if not self.was_played:
-            return ""
-        parts = [
-            f"the reward is {self.reward_text()} (agent_rewards, team_reward)",
-            f"episodes are cut at {self.max_steps:,} steps (max_steps)",
-        ]
-        if self.win_key:
-            parts.append(f'a win is info["{self.win_key}"] (win_key)')
-        if self.neighbours:
-            parts.append(f"an agent has up to {self.neighbours} neighbours (neighbour_slots)")
-        return f"As read, with the env options that change it: {', '.join(parts)}."
+        parts = []
+        if self.was_played and not self.in_our_protocol:
+            parts.append(f"the reward is {self.reward_text()} (agent_rewards, team_reward)")
+            parts.append(f"episodes are cut at {self.max_steps:,} steps (max_steps)")
+            if self.win_key:
+                parts.append(f'a win is info["{self.win_key}"] (win_key)')
+            if self.neighbours:
+                parts.append(f"an agent has up to {self.neighbours} neighbours (neighbour_slots)")
+        if self.obs_is_table or self.state_is_table:
+            what = "an observation" if self.obs_is_table else "the state"
+            parts.append(f"{what} is a table and not an image (--no-tables)")
+        return f"As read, with the options that change it: {', '.join(parts)}." if parts else ""
 
     def to_json(self) -> dict[str, Any]:
         from pydantic import TypeAdapter  # Workers and `--help` do without it.
@@ -98,14 +106,17 @@ class Reading:
 
 def is_adapted(env: object) -> bool:
     """Whether one of our adapters stands between us and a simulator."""
-    return isinstance(getattr(env, "reading", None), Reading)
+    reading = getattr(env, "reading", None)
+    return isinstance(reading, Reading) and not reading.in_our_protocol
 
 
 def reading_of(env: Env | HostEnv) -> Reading:
     """For any environment. One in our own protocol has said everything in its spec."""
-    reading: Reading = env.reading if is_adapted(env) else Reading()  # type: ignore[union-attr]
+    reading = getattr(env, "reading", None)
+    if not isinstance(reading, Reading):
+        reading = Reading(in_our_protocol=True)
     if "reading" not in getattr(env, "__dict__", ()):  # A wrapper may change what it hands on.
-        reading = Reading(agents=reading.agents, versions=reading.versions)
+        reading = Reading(agents=reading.agents, versions=reading.versions, in_our_protocol=True)
     numbered = tuple(f"agent {i}" for i in range(env.spec.num_agents))
     stated = {name: getattr(env.spec, name) for name in _IN_THE_SPEC}
     return replace(reading, agents=reading.agents or numbered, **stated)

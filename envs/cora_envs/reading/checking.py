@@ -1,7 +1,9 @@
 """Saying what is wrong with an environment in our protocol. JAX loads on first use."""
 
+import copy
+import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast, get_args
 
@@ -26,30 +28,80 @@ from cora_envs.protocol import (
     offers,
     offers_beside,
 )
-from cora_envs.reading import is_adapted
+from cora_envs.reading import Reading, is_adapted, probe, reading_of
 from cora_envs.reading.own_env import WithSpec, WithVectorReward, as_observed, with_flat_sizes
 from cora_envs.reading.survey import Survey
 
+LEAST_STEPS = 200
+"""Enough to time a quick environment, and to meet a rare fault."""
+_ADVICE = {
+    "terminated": "it is the whole episode's, and an agent that is out belongs in `alive`",
+    "truncated": "it is the whole episode's",
+}
 
-def checked_survey(env: Env | HostEnv, episodes: int, least_steps: int = 1) -> Survey:
+
+def checked_survey(env: Env | HostEnv, episodes: int | None, least_steps: int = 1) -> Survey:
     """Play random episodes, and raise the faults that they show as one error."""
-    from cora_envs.reading.random_play import survey
+    found = _played(env, episodes, least_steps, math.inf)
+    if faults := _faults(env, found) or list(reading_of(env).faults):
+        raise _faulty(env, faults)
+    return found
+
+
+def require_no_fault(env: Env | HostEnv) -> None:
+    """Refuse what `cora check` would. What the probe has played is not played again."""
+    reading = reading_of(env)
+    faults = list(reading.faults)
+    if reading.in_our_protocol and not reading.was_played:
+        faults = _faults(env, _played(env, None, LEAST_STEPS, probe.TRIAL_STEPS))
+    if faults:
+        raise _faulty(env, faults)
+
+
+def read_own(candidate: object, stored: Reading | None, slots: int | None = None) -> Env:
+    """An environment in our protocol. Only play can tell whether its images are tables."""
+    env = check_shapes(candidate, stored.neighbours if stored else slots)
+    spec, reading = env.spec, reading_of(env)
+    is_read = reading.was_played or not reading.in_our_protocol
+    if is_read or not (spec.obs_shape or spec.state_shape):
+        return env
+    if stored is None:
+        found = _played(env, None, LEAST_STEPS, probe.TRIAL_STEPS)
+        faults = tuple(_faults(env, found))
+        stored = replace(reading, was_played=True, faults=faults, **found.tables())  # type: ignore[arg-type]
+    spec = replace(spec, obs_is_table=stored.obs_is_table, state_is_table=stored.state_is_table)
+    read = copy.copy(env) if isinstance(env, WithSpec) else WithSpec(env, spec)
+    read.spec, read.reading = spec, stored
+    return read
+
+
+def _played(env: Env | HostEnv, episodes: int | None, least: int, most: float) -> Survey:
+    from cora_envs.reading.random_play import survey, usual_episodes
 
     try:
-        found = survey(env, episodes, least_steps)
+        return survey(env, episodes or usual_episodes(env), least, most)
     except Exception as error:
         if isinstance(env, HostEnv):
             raise
         raise _faulty(env, [f"it fails under jit, vmap and scan: {error}"]) from error
-    if found.faults:
-        raise _faulty(env, found.faults)
-    return found
 
 
-def check_shapes(candidate: object) -> Env:
+def _faults(env: Env | HostEnv, found: Survey) -> list[str]:
+    """An adapter has judged the sides already. A spec that joins the rewards means one team."""
+    own = vars(env)["__wrapped__"] if isinstance(env, WithSpec) else env
+    if found.rewards_cancel and not (is_adapted(env) or own.spec.agent_rewards):
+        return [
+            f"it is not cooperative: {probe.CANCELLING}, and nothing plays the other side. To "
+            "train them all on one reward regardless, set agent_rewards in its spec"
+        ]
+    return found.faults
+
+
+def check_shapes(candidate: object, slots: int | None = None) -> Env:
     """The part of a check that only traces, and so is quick enough for every `make`.
 
     Returns the environment, wrapped if its spec must change to say what its methods offer.
+    `slots` is the number of neighbours that a stored run had.
     """
     import jax
 
@@ -61,13 +113,17 @@ def check_shapes(candidate: object) -> Env:
     if not isinstance(stepped, tuple) or len(stepped) != 2:
         raise _faulty(env, ["step must return (state, Outcome)"])
     next_state, outcome = stepped
-    is_vector = isinstance(outcome, Outcome) and _describe(outcome.reward) == f"float32[{n}]"
-    outcome_types = (f"float32[{n}]" if is_vector else "float32[]", "bool[]", "bool[]", "bool[]")
+    shape: Any = getattr(getattr(outcome, "reward", None), "shape", None)
+    is_vector = shape == (n,)
+    # Whoever has a reward for each agent must not be told to give it up.
+    rewards: dict[tuple, str] = {(): "float32[]", (n,): f"float32[{n}]"}
+    outcome_types = (rewards.get(shape, " or ".join(rewards.values())), *["bool[]"] * 3)
     spec, faults, is_flat = _observed(env, spec, state)
     faults += _mismatches(outcome, Outcome, outcome_types)
     before, after = (jax.tree.map(_describe, each) for each in (state, next_state))
+    widen = "; a type that holds both must come from reset, or values are rounded"
     if jax.tree.flatten(before) != jax.tree.flatten(after):
-        faults.append(f"step changes the state's types or shapes from {before} to {after}")
+        faults.append(f"step changes the state's types or shapes from {before} to {after}" + widen)
     has_step_agents = not is_vector and offers_beside(env, HasAgentRewards, "step")
     if has_step_agents and spec.agent_rewards:
         stepped = _traced(env, "step_agents", key, state, actions)
@@ -82,7 +138,7 @@ def check_shapes(candidate: object) -> Env:
     if faults:
         raise _faulty(env, faults)
     metrics = _metric_names(env, state, actions)
-    spec = replace(spec, neighbours=_neighbour_slots(env, state), metrics=metrics)
+    spec = replace(spec, neighbours=neighbour_slots(env, state, slots), metrics=metrics)
     return _completed(env, spec, is_vector, has_step_agents, is_flat)
 
 
@@ -138,24 +194,38 @@ def _is_whole(size: Any) -> bool:
     return isinstance(value, numbers.Real) and float(value).is_integer()
 
 
-def _neighbour_slots(env: Env, state: EnvState) -> int:
-    spec = env.spec
-    if not offers(env, HasNeighbours):
+def neighbour_slots(env: Env, state: EnvState, stored: int | None = None) -> int:
+    """How many the method `neighbours` needs, given the shapes of a state."""
+    n, declared, fixed = env.spec.num_agents, env.spec.neighbours, []
+    if stored == 0 or not offers(env, HasNeighbours):
         return 0
+
+    def listed(state: EnvState) -> Any:
+        import jax
+
+        with jax.ensure_compile_time_eval():  # What does not depend on the state has values now.
+            found = jax.numpy.asarray(env.neighbours(state))
+        if not isinstance(found, jax.core.Tracer):
+            fixed.append(np.asarray(found))
+        return found
+
     try:
-        found = _traced(env, "neighbours", state)
-        shape, slots = list(getattr(found, "shape", ())), spec.neighbours or "k"
-        fits = len(shape) == 2 and shape[0] == spec.num_agents and slots in ("k", shape[1])
-        if not fits or not np.issubdtype(found.dtype, np.signedinteger):
-            wanted = f"int32[{spec.num_agents}, {slots}]"
-            raise _faulty(env, [f"neighbours gives {_describe(found)}, not {wanted}"])
+        found = _traced(env, "neighbours", state, function=listed)
     except UsageError as error:
-        if spec.neighbours:
+        if declared:
             raise
         # It may be a helper of the environment's own that only shares the name.
         warn(f"The method `neighbours` of {name_of(env)} is not used:{str(error).split(':', 1)[1]}")
         return 0
-    return shape[1]
+    needed = found.shape[-1] if found.ndim else 0
+    if found.shape == (n, n) and fixed and np.isin(fixed[0], (0, 1)).all():
+        needed = max(declared, int(((fixed[0] != 0) & ~np.eye(n, dtype=bool)).sum(1).max()))
+    is_list_of_flags = found.dtype == bool and found.shape != (n, n)
+    if found.ndim != 2 or len(found) != n or is_list_of_flags or declared not in (0, needed):
+        wanted = f"int32[{n}, {declared or 'k'}] or an adjacency matrix"
+        advice = "rename the method if it means something else"
+        raise _faulty(env, [f"neighbours gives {_describe(found)}, not {wanted} ({advice})"])
+    return stored if stored and found.shape == (n, n) else needed
 
 
 def _metric_names(env: Env, state: EnvState, actions: np.ndarray) -> tuple[str, ...]:
@@ -198,17 +268,17 @@ def _completed(
             "own, so training sees only the team's reward."
         )
         spec = replace(spec, agent_rewards=None)
-    elif env.spec.neighbours and not spec.neighbours:
+    elif env.spec.neighbours and not offers(env, HasNeighbours):
         warn(f"The spec of {name_of(env)} counts neighbours, but it has no method `neighbours`.")
     return env if is_flat and spec == env.spec else WithSpec(env, spec)
 
 
-def _traced(env: object, method: str, *args: object) -> Any:
+def _traced(env: object, method: str, *args: object, function: Callable | None = None) -> Any:
     """The shapes and types of what a method returns."""
     import jax
 
     try:
-        return jax.eval_shape(getattr(env, method), *args)
+        return jax.eval_shape(function or getattr(env, method), *args)
     except Exception as error:
         raise _faulty(env, [f"{method} fails under jit: {error}"]) from error
 
@@ -228,6 +298,7 @@ def _mismatches(
         return [f"it returns a {type(found).__name__} in place of an {kind.__name__}"]
     return [
         f"{kind.__name__}.{name} is {_describe(value)}, not {wanted}"
+        + (f" ({_ADVICE[name]})" if name in _ADVICE and getattr(value, "shape", None) else "")
         for name, value, wanted in zip(kind._fields, found, expected, strict=True)
         if _describe(value) != wanted
     ]

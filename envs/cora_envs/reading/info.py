@@ -105,8 +105,13 @@ class InfoReader:
                 self._warn_of(number.key)
         return self._filled(len(names), rows, xp)
 
-    def won(self, info: object, key: str | None, xp: ModuleType = np) -> AnyArray:
-        """bool [*copies]: whether the info of an episode's last step reports a win."""
+    def won(
+        self, info: object, key: str | None, xp: ModuleType = np, earlier: AnyArray = np.nan
+    ) -> AnyArray:
+        """bool [*copies]: whether the info of an episode's last step reports a win.
+
+        `earlier` [agent] is what each agent last reported while it was alive, or NaN.
+        """
         if key is None:
             if self._keys_vary and (missed := _first_key(WIN_KEYS, list(self._numbers(info)))):
                 self._say(
@@ -114,11 +119,24 @@ class InfoReader:
                     f"counted, set the option win_key={missed}."
                 )
             return xp.zeros(self._copies, bool)
-        rows = [(int(x.is_teams), x) for x in self._numbers(info) if x.is_under(key)]
-        flags = self._filled(2, rows, xp).reshape(*self._copies, -1)
+        teams = [(0, x) for x in self._numbers(info) if x.is_under(key) and x.is_teams]
+        own = xp.fmax(self._own_reports(info, key, xp), earlier)
+        flags = xp.concatenate([own, self._filled(1, teams, xp)[..., 0, :]], -1)
         # Gymnasium's `is_success` is an agent's own, so the team succeeds only if none fails.
         someone_failed = (flags <= 0).any(-1) & (key == "is_success")
         return (flags > 0).any(-1) & ~someone_failed
+
+    def kept_reports(
+        self, info: object, key: str, alive: AnyArray, earlier: AnyArray, xp: ModuleType = np
+    ) -> AnyArray:
+        """`won`'s `earlier` after one more step, which the agents `alive` have taken."""
+        reports = self._own_reports(info, key, xp)
+        return xp.where(alive & ~xp.isnan(reports), reports, earlier)
+
+    def _own_reports(self, info: object, key: str, xp: ModuleType) -> AnyArray:
+        """float32 [*copies, agent]: what each agent says under `key`, or NaN."""
+        own = [(0, x) for x in self._numbers(info) if x.is_under(key) and not x.is_teams]
+        return self._filled(1, own, xp)[..., 0, :]
 
     def _filled(self, rows: int, numbers: list[tuple[int, _Number]], xp: ModuleType) -> AnyArray:
         """float32 [*copies, row, agent] with each number in its row, and NaN elsewhere."""

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from cora_envs.errors import UsageError, unknown_name
 from cora_envs.options import Options, require_positive, typed_options
@@ -15,7 +15,8 @@ class AdapterOptions:
     """docs/bridges.md explains each. None leaves the answer to the probe."""
 
     max_steps: int | None = None
-    team_reward: TeamReward = "mean"
+    team_reward: TeamReward | None = "mean"
+    """None is the sum, unless every agent gets a copy of one reward."""
     agent_rewards: bool | None = None
     win_key: str | None = None
     one_team: bool = False
@@ -26,6 +27,8 @@ class AdapterOptions:
     smac_methods: bool = True
     workers: int | None = None
     timeout: float = 60.0
+    probes_sides: bool = True
+    """No option, but off for a run from before opposing sides were told by play."""
     reading: Reading | None = None
     """No option, but what a stored run concluded. It takes the place of the probe."""
 
@@ -34,10 +37,18 @@ class AdapterOptions:
         if (self.neighbour_slots or 0) < 0:
             raise UsageError(f"neighbour_slots cannot be negative: {self.neighbour_slots}.")
 
+    @property
+    def draft_rule(self) -> TeamReward:
+        """The team's reward while the probe plays."""
+        return self.team_reward or "sum"
+
+
+OPTION_NAMES = {each.name for each in fields(AdapterOptions)} - {"probes_sides", "reading"}
+
 
 def taken_options(*more: str, **defaults: object) -> Options:
     """An adapter's `OPTIONS`: those that all take and `more`, each with its default."""
-    names = ("max_steps", "team_reward", "agent_rewards", "win_key", *more)
+    names = ("max_steps", "team_reward", "agent_rewards", "win_key", "one_team", *more)
     return {name: getattr(AdapterOptions, name) for name in names} | defaults
 
 
@@ -45,8 +56,8 @@ def split_options(
     name: str, given: Options, taken: Options, receiver: Callable, reading: Reading | None
 ) -> tuple[AdapterOptions, Options]:
     """The adapter's options, and the others, typed for `receiver(..., options, **others)`."""
-    ours = {option: value for option, value in given.items() if option in taken}
-    others = {option: value for option, value in given.items() if option not in taken}
+    ours = {k: v for k, v in given.items() if k in taken and k in OPTION_NAMES}
+    others = {k: v for k, v in given.items() if k not in ours}
     if others and not inspect.getfullargspec(receiver).varkw:
         raise unknown_name(f"{name} option", next(iter(others)), taken)
     chosen = taken | typed_options(name, AdapterOptions, ours, skip=0)

@@ -29,6 +29,8 @@ class WithSpec:
 
     def __init__(self, env: Env, spec: EnvSpec) -> None:
         self.__wrapped__, self.spec = env, spec
+        if "reading" in getattr(env, "__dict__", ()):
+            self.reading = vars(env)["reading"]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):  # Copying and pickling ask before `__wrapped__` is set.

@@ -1,5 +1,6 @@
 """The probe: from the options, what an adapter knows and one random play, to a `Reading`."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,6 +17,9 @@ TRIAL_STEPS = 10_000
 _LEAST_STEPS, _MOST_STEPS = 300, 1_000
 """Of play that need not find out how long episodes last."""
 _ENDLESS_LIMIT = 1_000
+CANCELLING = "the agents' rewards cancel at every step"
+_OPPONENT = re.compile(r"adversary|opponent|^eve_\d", re.IGNORECASE)
+"""What the particle worlds, and those who follow them, call an agent of the other side."""
 
 
 class Declared(NamedTuple):
@@ -38,7 +42,7 @@ class Declared(NamedTuple):
 def draft_spec(options: AdapterOptions, **fields: object) -> EnvSpec:
     """The spec under which an environment is played: with all rewards apart, and no early cut."""
     limit = options.max_steps or TRIAL_STEPS + 1
-    return EnvSpec(max_steps=limit, agent_rewards=options.team_reward, **fields)  # type: ignore[arg-type]
+    return EnvSpec(max_steps=limit, agent_rewards=options.draft_rule, **fields)  # type: ignore[arg-type]
 
 
 def play(
@@ -62,14 +66,20 @@ def conclude(
 
     `found` is None for a simulator that we know, and `infos` has noted what its infos hold.
     """
+    if found and options.probes_sides:
+        require_one_side(_sides(found), options, say)
     max_steps, own_limit = _limits(options.max_steps, declared, found, say)
-    per_agent = declared.agent_rewards if options.agent_rewards is None else options.agent_rewards
-    if len(draft.agents) == 1 and not options.agent_rewards:
-        per_agent = False
-    if per_agent is None and found:
+    can_differ = len(draft.agents) > 1 and declared.agent_rewards
+    if can_differ is None and found:
         # Rewards that were always 0 count as per agent: keeping them apart loses nothing.
-        per_agent = found.rewards_differ or not found.rewards_shared
-    rule = options.team_reward
+        can_differ = found.rewards_differ or not found.rewards_shared
+        if not (options.team_reward or found.rewards_differ or found.rewards_shared):
+            say(
+                "Random play earned nothing, so the agents' rewards are added up. If each is a "
+                "copy of the team's, set the option team_reward=mean."
+            )
+    per_agent = can_differ if options.agent_rewards is None else options.agent_rewards
+    rule = options.team_reward or ("sum" if can_differ else "mean")
     is_joined = not per_agent and declared.agent_rewards is not False
     return replace(
         draft,
@@ -82,6 +92,7 @@ def conclude(
         metrics=infos.names(filter(None, map(str.strip, options.info_keys.split(",")))),
         was_played=found is not None,
         faults=tuple(found.faults) if found else (),
+        **found.tables() if found else {},  # type: ignore[arg-type]
     )
 
 
@@ -111,6 +122,11 @@ def declared_limit(holders: Iterable[object], names: Iterable[str]) -> int | Non
         if isinstance(value, int | float) and 1 <= value < 2**31 - 1:
             return int(value)
     return None
+
+
+def _sides(found: Survey) -> str:
+    named = against_the_rest(filter(_OPPONENT.search, found.names), len(found.names))
+    return named or (CANCELLING if found.rewards_cancel else "")
 
 
 def _is_open(spec: EnvSpec, declared: Declared) -> bool:

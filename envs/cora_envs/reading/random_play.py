@@ -1,12 +1,10 @@
 """Uniformly random play: for checks, for baselines, and to time a simulator alone."""
 
 import contextlib
-import copy
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import chex
 import jax
@@ -15,14 +13,13 @@ import numpy as np
 from jax import Array
 
 from cora_envs.batch import open_batch
+from cora_envs.metrics import MetricTally
 from cora_envs.protocol import BatchStep, Env, EnvBatch, EnvSpec, EnvState, HostEnv, Observation
-from cora_envs.reading import Reading, probe, reading_of
+from cora_envs.reading import reading_of
 from cora_envs.reading.survey import Chunk, Survey, chunk_steps
-from cora_envs.tally import MetricTally
 
-_MAX_COPIES, _MAX_SIMULATORS = 64, 8
-_PROBE_COPIES = 8
-_NEVER = 2**30
+MAX_COPIES, _MAX_SIMULATORS = 64, 8
+_MOST_FLOATS = 2**20
 
 
 def random_actions(key: Array, spec: EnvSpec, action_mask: Array) -> Array:
@@ -50,43 +47,21 @@ def play_randomly(env: Env | HostEnv, copies: int, steps: int, seed: int = 0) ->
         return jax.device_get(play(jax.random.PRNGKey(seed)))
 
 
-def survey(env: Env | HostEnv, episodes: int, least_steps: int) -> Survey:
+def usual_episodes(env: Env | HostEnv, limit: int | None = None) -> int:
+    """How many a check plays: fewer where they are slow, long or large."""
+    spec = env.spec
+    is_slow = isinstance(env, HostEnv) or min(spec.max_steps, limit or math.inf) > 256
+    fitting = _MOST_FLOATS // (spec.num_agents * spec.obs_size + spec.state_size)
+    return max(2, min(16 if is_slow else 128, fitting))
+
+
+def survey(env: Env | HostEnv, episodes: int, least_steps: int, most_steps: float) -> Survey:
     """Play an environment whose spec is complete, in a batch as training would."""
-    rounds = math.ceil(episodes / (_MAX_SIMULATORS if isinstance(env, HostEnv) else _MAX_COPIES))
+    rounds = math.ceil(episodes / (_MAX_SIMULATORS if isinstance(env, HostEnv) else MAX_COPIES))
     found = Survey(env.spec, reading_of(env).agents, math.ceil(episodes / rounds), episodes)
     with contextlib.closing(open_batch(env, found.copies)) as envs:
-        found.play(random_chunks(envs), least_steps)
+        found.play(random_chunks(envs), least_steps, most_steps)
     return found
-
-
-def played_for_probe(env: Env, draft: Reading, declared: probe.Declared) -> Survey:
-    """For an adapter in JAX, whose spec is still a draft."""
-    chunks = random_chunks(open_batch(env, _PROBE_COPIES))
-    return probe.play(env.spec, draft, declared, _PROBE_COPIES, chunks)
-
-
-def without_limit(env: Any, names: Sequence[str], ends: Callable[..., Array], *step: Any) -> Any:
-    """A copy of a simulator that has no step limit in the attributes `names`.
-
-    None if there can be none. `ends(env, *step)` says whether an example step ends an episode.
-    """
-
-    def limited(limit: int | np.ndarray) -> Any:
-        other = copy.copy(env)
-        for name in names:
-            if getattr(env, name, None) is not None:
-                setattr(other, name, limit)
-        return other
-
-    def shape_with(limit: int | np.ndarray) -> tuple[int, ...] | None:
-        try:
-            return jax.eval_shape(lambda *step: ends(limited(limit), *step), *step).shape
-        except Exception:  # Such as an array whose size is the limit.
-            return None
-
-    # A step that takes two limits in its stride does not read them, and keeps its own elsewhere.
-    usual = shape_with(_NEVER)
-    return limited(_NEVER) if usual not in (None, shape_with(np.full(2, _NEVER))) else None
 
 
 def random_chunks(envs: EnvBatch) -> Iterator[Chunk]:

@@ -3,13 +3,13 @@
 It loads no JAX, since a simulator outside JAX is probed in a worker.
 """
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cora_envs.protocol import BatchStep, EnvSpec, Observation, team_reward_of
+from cora_envs.spaces.images import is_table
 
 _CHUNK_STEPS, _CHUNK_FLOATS = 50, 2**24
 
@@ -45,7 +45,9 @@ class Survey:
         """Whether two living agents were ever paid differently. The dead often get 0."""
         self.rewards_shared = False
         """Whether several living agents were ever paid the same, other than 0."""
-        self.team_was_paid = False
+        self._team_was_paid = False
+        self._ranges: dict[str, np.ndarray] = {}
+        """[2, size]: the least and the greatest value of each entry of an image or a grid."""
         self.first_neighbours: np.ndarray | None = None
         """int [agent, slot] at the start of the first episode, where the task names them."""
         self._neighbours_seen = self._agents_seen = 0
@@ -56,7 +58,7 @@ class Survey:
         self._scores = np.full((rounds, copies, 2 * len(spec.metrics)), np.nan)
         self._finished = np.zeros(copies, int)
 
-    def play(self, chunks: Iterable[Chunk], least_steps: int, most_steps: float = math.inf) -> None:
+    def play(self, chunks: Iterable[Chunk], least_steps: int, most_steps: float) -> None:
         """Take in steps until all episodes have ended, or until a chunk has a fault."""
         for chunk in chunks:
             self.add(chunk)
@@ -83,6 +85,23 @@ class Survey:
         """The number of neighbours that a living agent has, on average over all steps."""
         return self._neighbours_seen / (self._agents_seen or 1)
 
+    @property
+    def rewards_cancel(self) -> bool:
+        """Whether one agent's gain was always the others' loss."""
+        return self.rewards_differ and not self._team_was_paid and not self.faults
+
+    def tables(self) -> dict[str, bool]:
+        """The spec's `obs_is_table` and `state_is_table`."""
+        spec, ranges = self.spec, {} if self.faults else self._ranges
+        obs = "obs" in ranges and is_table(spec.obs_shape, *ranges["obs"])
+        state = "state" in ranges and is_table(spec.state_shape, *ranges["state"])
+        return {"obs_is_table": obs, "state_is_table": obs if self._stacks_views else state}
+
+    @property
+    def _stacks_views(self) -> bool:
+        spec = self.spec
+        return bool(spec.obs_shape) and spec.state_shape == (spec.num_agents, *spec.obs_shape)
+
     def add(self, chunk: Chunk) -> None:
         steps, alive = chunk.steps, np.asarray(chunk.acted_on.alive)
         with np.errstate(invalid="ignore"):  # Values that are not finite become faults.
@@ -91,6 +110,10 @@ class Survey:
                 self._add_rewards(np.asarray(steps.agent_rewards), alive)
             self.faults = _not_finite(chunk, clock, self.names)
             self.faults += _broken_rules(self.spec, chunk, clock)
+        if self.spec.obs_shape and alive.any():
+            self._widen("obs", np.asarray(chunk.acted_on.agents)[alive])
+        if self.spec.state_shape and not self._stacks_views:
+            self._widen("state", np.concatenate(chunk.acted_on.state))
         if steps.neighbours is not None:
             if not self.steps:
                 self.first_neighbours = np.asarray(steps.neighbours[0, 0])
@@ -98,6 +121,10 @@ class Survey:
             self._agents_seen += int(alive.sum())
         self.steps, self.seconds = self.steps + len(clock), self.seconds + chunk.seconds
         self.longest = max(self.longest, int(clock.max()))
+
+    def _widen(self, name: str, values: np.ndarray) -> None:
+        seen = np.concatenate([values, self._ranges.get(name, values[:1])])
+        self._ranges[name] = np.stack([seen.min(0), seen.max(0)])
 
     def _add_to_episodes(self, chunk: Chunk) -> np.ndarray:
         """Returns int [time, env]: each step's number in its episode, from 1."""
@@ -123,7 +150,8 @@ class Survey:
         telling, equal = alive.sum(-1) > 1, np.isclose(highest, lowest, rtol=1e-6, atol=0)
         self.rewards_differ |= bool((telling & ~equal).any())
         self.rewards_shared |= bool((telling & equal & (highest != 0)).any())
-        self.team_was_paid |= bool((np.abs(rewards.sum(-1)) > 1e-6 * np.abs(rewards).sum(-1)).any())
+        rounding = 1e-6 * np.abs(rewards).sum(-1)
+        self._team_was_paid |= bool((np.abs(rewards.sum(-1)) > rounding).any())
 
 
 def _not_finite(chunk: Chunk, clock: np.ndarray, names: Sequence[str]) -> list[str]:
@@ -154,12 +182,13 @@ def _broken_rules(spec: EnvSpec, chunk: Chunk, clock: np.ndarray) -> list[str]:
     real_obs = np.arange(spec.obs_size) < np.array(spec.obs_sizes)[:, None]
     real_actions = np.arange(spec.action_size) < np.array(spec.action_sizes)[:, None]
     goes_on = ~(outcome.terminated | outcome.truncated)
+    both = outcome.terminated & outcome.truncated
     faults = {
         "an observation is not padded with zeros": obs.agents[..., ~real_obs].any(),
         "action_mask allows more than action_sizes": (obs.action_mask & ~real_actions).any(),
         "an agent has no available action": not obs.action_mask.any(-1).all(),
         "an episode goes on with no agent alive": not obs.alive.any(-1).all(),
-        "a step is both terminated and truncated": (outcome.terminated & outcome.truncated).any(),
+        "a step is both terminated and truncated (a true end is only terminated)": both.any(),
         f"an episode outlasts max_steps ({spec.max_steps})": goes_on[clock >= spec.max_steps].any(),
         "an episode is won, but has_wins is False": outcome.won.any() and not spec.has_wins,
     }
@@ -171,8 +200,9 @@ def _broken_rules(spec: EnvSpec, chunk: Chunk, clock: np.ndarray) -> list[str]:
     if chunk.steps.neighbours is not None:
         neighbours, n = np.sort(chunk.steps.neighbours), spec.num_agents
         twice = (neighbours[..., 1:] == neighbours[..., :-1]) & (neighbours[..., 1:] >= 0)
+        unknown = (neighbours < -1) | (neighbours >= n)
         faults |= {
-            "a neighbour is neither an agent nor -1": ((neighbours < -1) | (neighbours >= n)).any(),
+            f"a neighbour is neither an agent, from 0 to {n - 1}, nor -1": unknown.any(),
             "an agent is its own neighbour": (neighbours == np.arange(n)[:, None]).any(),
             "an agent has the same neighbour twice": twice.any(),
         }

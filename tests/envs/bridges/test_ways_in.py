@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.adapters.choosing import library_of
+from cora_envs.adapters import library_of
 from cora_envs.errors import UsageError
 from cora_envs.reading.random_play import play_randomly
 from cora_jax import train

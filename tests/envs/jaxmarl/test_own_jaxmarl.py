@@ -7,6 +7,7 @@ import pytest
 
 from cora_envs import make
 from cora_envs.reading.random_play import play_randomly
+from cora_envs.registry import require_trainable
 
 make("mpe")  # It imports JaxMARL quietly.
 
@@ -61,6 +62,20 @@ def test_rewards_shaping_neighbours_and_wins_are_passed_on():
     assert steps.agent_bonus == [[10, 0]] * 4 and steps.bonus == [10] * 4
     assert steps.neighbours[0] == [[1], [-1]]
     assert steps.outcome.won == [False, False, False, True]
+
+
+@pytest.mark.parametrize("listed", [{"a": ["b"]}, {"a": [False, True], "b": [False, False]}])
+def test_neighbours_may_be_names_or_a_matrix(listed):
+    env = Walk((1, 3))
+    env.neighbours = lambda state: listed
+    assert play_randomly(make(env), 1, 1).neighbours.tolist() == [[[[1], [-1]]]]
+
+
+def test_the_probe_finds_what_training_must_refuse():
+    env = Walk((1, 3))
+    env.neighbours = lambda state: {"a": [2]}
+    with pytest.raises(ValueError, match="neither an agent"):
+        require_trainable(make(env))
 
 
 def test_options_that_can_have_no_effect_are_named(capsys):

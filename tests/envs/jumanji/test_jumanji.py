@@ -57,11 +57,12 @@ def test_every_scenario_has_the_agents_that_its_name_says():
 
 
 @pytest.mark.parametrize("name", ["Cleaner", "SearchAndRescue", "MMST", "MultiCVRP"])
-def test_any_multi_agent_game_goes_in_as_an_object(name):
+def test_any_multi_agent_game_goes_in_as_an_object(name, capsys):
     short = {} if name == "MultiCVRP" else {"time_limit": 8}
     if name == "MMST":
         short["generator"] = SplitRandomGenerator(12, 18, 5, 2, 3, max_step=8)
     assert check_env(getattr(games, name)(**short)) is None
+    assert not capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["RobotWarehouse", "LevelBasedForaging", "Connector"])

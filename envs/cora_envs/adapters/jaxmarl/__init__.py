@@ -24,7 +24,7 @@ TASKS = (
     *("ant_4x2", "halfcheetah_6x1", "hopper_3x1", "humanoid_9|8", "walker2d_2x3"),
 )
 OPEN_ENDED = True
-OPTIONS = taken_options("one_team", "action_scale", "shaped_reward")
+OPTIONS = taken_options("action_scale", "shaped_reward")
 # Plain data in JaxMARL's source. Not JaxNav's map_id and map_params, by which it unpickles files.
 _PLAIN = """
     act_type action_repeat action_type agent_view_size attack_mode auto_reset backend cnn coll_rew

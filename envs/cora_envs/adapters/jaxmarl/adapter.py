@@ -3,13 +3,13 @@
 import contextlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from cora_envs.adapters.in_jax import StateTypes, ends_without_limit, played_for_probe
 from cora_envs.adapters.jaxmarl.rules import (
     LIMIT_NAMES,
     MultiAgentEnv,
@@ -21,9 +21,10 @@ from cora_envs.batch import split_rewards
 from cora_envs.errors import warn
 from cora_envs.protocol import EnvState, HasNeighbours, Observation, Outcome, offers
 from cora_envs.reading import Reading, probe
+from cora_envs.reading.checking import neighbour_slots
 from cora_envs.reading.info import InfoReader
 from cora_envs.reading.options import AdapterOptions
-from cora_envs.reading.random_play import played_for_probe, random_actions, without_limit
+from cora_envs.reading.random_play import random_actions
 from cora_envs.spaces import ForeignSpace, Nested, Space, mask_in, nested
 from cora_envs.spaces.actions import action_fields, read_actions
 from cora_envs.spaces.images import observation_fields, storage_of
@@ -42,6 +43,8 @@ class JaxMarlState(NamedTuple):
     """The last step's shaping: float32 [agent] where rewards are per agent, and else []."""
     info_numbers: Array | None = None
     """float32 [metric, agent]: those of the last step."""
+    win_reports: Array | None = None
+    """float32 [agent]: what each last reported under the win's key while it was alive, or NaN."""
 
 
 class _FirstStep(NamedTuple):
@@ -80,35 +83,36 @@ class JaxMarlEnv:
             agents=tuple(map(str, team)),
             observations=tuple(views.values()),
             actions=tuple(self._decoders[agent].space for agent in team),
-            team_reward=options.team_reward,
+            team_reward=options.draft_rule,
             state="world_state" if state else "all observations, joined",
         )
-        if offers(env, HasNeighbours):
-            self.neighbours = self._neighbours
 
         # Tracing and playing the environment fill these in.
         self._infos, self._shaping = InfoReader(team, say), 0.0
-        self._state_dtypes: list[np.dtype | None] | None = None
+        self._types = StateTypes()
         first, is_one_reward = self._trace_first_step()
         if isinstance(first.info, dict) and "shaped_reward" in first.info:
             self._shaping = options.shaped_reward
         elif options.shaped_reward not in (0, 1):
             say("shaped_reward has no effect, because its info has no such entry.")
+        if offers(env, HasNeighbours):
+            self._find_neighbours(options)
         self.reading = options.reading or self._read(options, obs, first, is_one_reward, say)
         self.spec = self.reading.completed(self.spec)
         if self.reading.own_limit and not rules.is_final:
-            self._rules = replace(rules, is_final=_tried_without_limit(rules.env, first.transition))
+            is_final = ends_without_limit(rules.env, LIMIT_NAMES, _ends, first.transition)
+            self._rules = replace(rules, is_final=is_final)
 
     def reset(self, key: Array) -> JaxMarlState:
         with jax.default_matmul_precision("highest"):  # A GPU's TF32 would change the physics.
             obs, inner = self._rules.env.reset(key)
-        inner, agents = self._in_state_dtypes(inner), self.spec.num_agents
+        inner, agents = self._types.cast(inner), self.spec.num_agents
         observation, options = self._observation(obs, inner, jnp.ones(agents, bool))
         bonus = jnp.zeros(agents if self.spec.agent_rewards else (), jnp.float32)
         numbers = self._infos.table({}, self.spec.metrics, jnp) if self.spec.metrics else None
-        return JaxMarlState(
-            inner, observation, jnp.int32(0), options, bonus if self._shaping else None, numbers
-        )
+        reports = jnp.full(agents, jnp.nan, jnp.float32) if self.reading.win_key else None
+        shaped = bonus if self._shaping else None
+        return JaxMarlState(inner, observation, jnp.int32(0), options, shaped, numbers, reports)
 
     def step(self, key: Array, state: JaxMarlState, actions: Array) -> tuple[JaxMarlState, Outcome]:
         return self.step_agents(key, state, actions)[:2]
@@ -121,7 +125,7 @@ class JaxMarlEnv:
             key = jax.random.PRNGKey(0)
         with jax.default_matmul_precision("highest"):
             obs, inner, rewards, dones, info = rules.env.step_env(key, state.inner, named)
-            inner = self._in_state_dtypes(inner)
+            inner = self._types.cast(inner)
             steps, over = state.steps + 1, _flag(dones["__all__"])
             terminated = over
             if self.reading.own_limit and rules.is_final:
@@ -135,11 +139,14 @@ class JaxMarlEnv:
             team_bonus, agent_bonus = self._team_and_agents(info["shaped_reward"])
             bonus = self._shaping * (agent_bonus if self.spec.agent_rewards else team_bonus)
         reward, agent_rewards = self._team_and_agents(rewards)
-        won = done & self._infos.won(info, self.reading.win_key, jnp)
+        win_key, reports = self.reading.win_key, state.win_reports
+        if win_key:
+            reports = self._infos.kept_reports(info, win_key, state.seen.alive, reports, jnp)
+        won = done & self._infos.won(info, win_key, jnp, reports)
         if rules.is_won and not self.reading.win_key:
             won = done & rules.is_won(inner)
         numbers = self._infos.table(info, self.spec.metrics, jnp) if self.spec.metrics else None
-        reached = JaxMarlState(inner, observation, steps, options, bonus, numbers)
+        reached = JaxMarlState(inner, observation, steps, options, bonus, numbers, reports)
         return reached, Outcome(reward, terminated, done & ~terminated, won), agent_rewards
 
     def observe(self, state: JaxMarlState) -> Observation:
@@ -156,12 +163,29 @@ class JaxMarlEnv:
         numbers = next_state.info_numbers
         return {} if numbers is None else dict(zip(self.spec.metrics, numbers, strict=True))
 
+    def _find_neighbours(self, options: AdapterOptions) -> None:
+        """The adapter has the method `neighbours` only if the environment's own can be used."""
+        self.neighbours = self._neighbours
+        stored = options.reading.neighbours if options.reading else options.neighbour_slots
+        slots = neighbour_slots(self, jax.eval_shape(self.reset, jax.random.PRNGKey(0)), stored)
+        self.spec = replace(self.spec, neighbours=slots)
+        self.reading = replace(self.reading, neighbours=slots)
+        if not slots:
+            del self.neighbours
+
     def _neighbours(self, state: JaxMarlState) -> Array:
         """The environment's own, as one array or by agent. Its indices count the team."""
         listed = self.env.neighbours(state.inner)
-        if not isinstance(listed, Mapping):
-            return listed
-        return _stack_padded([jnp.asarray(listed[agent], jnp.int32) for agent in self._team], -1)
+        if isinstance(listed, Mapping):
+            rows = [listed.get(agent, ()) for agent in self._team]
+            listed = _stack_padded([self._indices(row) for row in rows], -1)
+        return listed
+
+    def _indices(self, row: Sequence | Array) -> Array:
+        if isinstance(row, list | tuple):
+            row = [self._team.index(other) if isinstance(other, str) else other for other in row]
+        values = jnp.asarray(row)
+        return values.astype(jnp.int32) if values.dtype == bool or not len(row) else values
 
     def _read(
         self,
@@ -192,37 +216,20 @@ class JaxMarlEnv:
         return reading.stored_as(self.spec, *types)
 
     def _trace_first_step(self) -> tuple[_FirstStep, bool]:
-        """Also returns whether a step gives all agents one reward.
-
-        It widens the state's types to hold whatever `step_env` makes of them. A `reset` that gives
-        a position as integers would otherwise round every move.
-        """
-        one_reward = []
+        """Also returns whether a step gives all agents one reward."""
+        one_reward, is_wider = [], []
 
         def first_step(key: Array) -> _FirstStep:
             state = self.reset(key)
             named = self._named(random_actions(key, self.spec, state.seen.action_mask), None)
             obs, after, rewards, _, info = self._rules.env.step_env(key, state.inner, named)
-            leaves = jax.tree.leaves(state.inner), jax.tree.leaves(after)
-            self._state_dtypes = list(map(_common_dtype, *leaves))
+            is_wider.append(self._types.widen(state.inner, after))
             one_reward.append(_is_one_number(rewards, self._team))
             return _FirstStep(Transition(key, state.inner, named, after), obs, info)
 
-        while True:  # Widening one array may widen another in the next step.
-            before = self._state_dtypes
+        while not is_wider or is_wider[-1]:
             first = jax.eval_shape(lambda key: first_step(key), jax.random.PRNGKey(0))
-            traced_with = [_common_dtype(x, x) for x in jax.tree.leaves(first.transition.before)]
-            if self._state_dtypes in (before, traced_with):
-                return first, one_reward[-1]
-
-    def _in_state_dtypes(self, inner: EnvState) -> EnvState:
-        if self._state_dtypes is None:
-            return inner
-        leaves, structure = jax.tree.flatten(inner)
-        pairs = zip(leaves, self._state_dtypes, strict=True)
-        return jax.tree.unflatten(
-            structure, [x if dtype is None else jnp.asarray(x, dtype) for x, dtype in pairs]
-        )
+        return first, one_reward[-1]
 
     def _named(self, actions: Array, options: list[Array | None] | None) -> dict[Hashable, Nested]:
         """By agent. Those outside the team are scripted by the environment, and get zeros."""
@@ -270,16 +277,8 @@ class JaxMarlEnv:
         return {}
 
 
-def _tried_without_limit(
-    env: MultiAgentEnv, example: Transition
-) -> Callable[[Transition], Array | bool]:
-    """`Rules.is_final`, by taking the step again. XLA shares the work of the two."""
-
-    def ends(env: MultiAgentEnv, step: Transition) -> Array:
-        return env.step_env(step.key, step.before, step.actions)[3]["__all__"]
-
-    unlimited = without_limit(env, LIMIT_NAMES, ends, example)
-    return lambda step: ends(unlimited, step) if unlimited else False
+def _ends(env: MultiAgentEnv, step: Transition) -> Array:
+    return env.step_env(step.key, step.before, step.actions)[3]["__all__"]
 
 
 def _action_space(env: MultiAgentEnv, agent: Hashable) -> ForeignSpace:
@@ -291,13 +290,6 @@ def _is_one_number(rewards: Nested, team: Sequence[Hashable]) -> bool:
         first = rewards[team[0]]
         return all(rewards[agent] is first for agent in team)
     return jnp.size(jnp.asarray(rewards)) == 1
-
-
-def _common_dtype(before: Any, after: Any) -> np.dtype | None:
-    """The type that holds both. None for a typed key."""
-    if jax.dtypes.issubdtype(jnp.result_type(before), jax.dtypes.prng_key):
-        return None
-    return jnp.result_type(jnp.result_type(before), after)
 
 
 def _stack_padded(rows: Sequence[Array], padding: int = 0) -> Array:

@@ -11,7 +11,7 @@ from cora_envs.reading.options import AdapterOptions, taken_options
 if TYPE_CHECKING:
     from jumanji import Environment
 
-OPTIONS = taken_options("neighbour_slots", team_reward="sum")  # As in Mava.
+OPTIONS = taken_options("neighbour_slots", team_reward=None)  # As in Mava.
 _INSTALL = "Install it with `make jumanji` in a checkout, or with:\n  pip install jumanji==1.1.2"
 
 

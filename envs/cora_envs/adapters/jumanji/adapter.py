@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jumanji import Environment, specs, wrappers
+from jumanji.types import TimeStep
 
-from cora_envs.adapters.jumanji.rules import GameObservation, rules_of
+from cora_envs.adapters.in_jax import StateTypes, ends_without_limit, played_for_probe
+from cora_envs.adapters.jumanji.rules import GameObservation, Rules, entry, rules_of
 from cora_envs.batch import split_rewards
 from cora_envs.errors import UsageError
-from cora_envs.nearest import nearest
+from cora_envs.neighbours import nearest
 from cora_envs.protocol import EnvState, Observation, Outcome
 from cora_envs.reading import Reading, probe
 from cora_envs.reading.info import InfoReader
@@ -33,6 +35,10 @@ class State(NamedTuple):
     steps: Array
     info_numbers: Array | None = None
     """float32 [metric, agent]: the last step's `extras`."""
+    is_out: Array | None = None
+    """bool [agent]: whose discount was 0 in an episode that goes on. Not for the games we know."""
+    win_reports: Array | None = None
+    """float32 [agent]: what each last reported under the win's key while it was in, or NaN."""
 
 
 class JumanjiEnv:
@@ -47,43 +53,76 @@ class JumanjiEnv:
         is_bounded = isinstance(space, specs.BoundedArray)
         if agents is None or not is_bounded or space.shape[:1] != (agents,):
             raise UsageError("It needs `num_agents` and an action for each. Is it for one agent?")
-        _require_limit(rules.time_limit, options.max_steps)
-        state, timestep = jax.eval_shape(env.reset, jax.random.PRNGKey(0))
-        views = jax.eval_shape(rules.views, state, timestep.observation)
-        whole = jax.eval_shape(rules.global_state, timestep.observation, views)
+        if (options.max_steps or 0) > (rules.time_limit or math.inf):
+            raise UsageError(
+                f"max_steps={options.max_steps} is beyond its own time_limit of {rules.time_limit}."
+            )
+        self._types, self._is_final = StateTypes(), None
+        state, obs, stepped = self._trace_first_step()
+        self._agents_leave = stepped.discount.shape == (agents,) and type(rules) is Rules
+        views = jax.eval_shape(rules.views, state, obs)
+        whole = jax.eval_shape(rules.global_state, obs, views)
         each_view = dict.fromkeys(range(agents), Space("box", views.shape[1:]))
         continuous = bool(jnp.issubdtype(space.dtype, jnp.floating))
         self.spec = probe.draft_spec(
             options,
             **observation_fields(each_view, Space("box", whole.shape), say),
-            action_sizes=_action_sizes(space, timestep.observation, continuous),
+            action_sizes=_action_sizes(space, obs, continuous),
             continuous=continuous,
             has_wins=jax.eval_shape(rules.won, state) is not None,
         )
         self._infos = InfoReader(range(agents), say)
         names = tuple(f"agent {i}" for i in range(agents))
-        draft = Reading(agents=names, team_reward=options.team_reward)
+        draft = Reading(agents=names, team_reward=options.draft_rule)
         self.reading = draft.stored_as(self.spec, storage_of(views), storage_of(whole))
-        self.reading = options.reading or self._read(options, state, say)
+        self.reading = options.reading or self._read(options, state, stepped, say)
         self.spec = self.reading.completed(self.spec)
+        if self.reading.neighbours:
+            self.neighbours = self._nearest
+        if self.reading.own_limit and type(rules) is Rules:
+            actions = space.generate_value()
+            self._is_final = ends_without_limit(env, ["time_limit"], _ends, state, actions)
+
+    def _trace_first_step(self) -> tuple[EnvState, GameObservation, TimeStep]:
+        """The shapes of a state, of its observation, and of the time step that follows."""
+
+        def first_step(key: Array) -> tuple[tuple, tuple, TimeStep]:
+            inner, timestep = self.env.reset(key)
+            before = self._types.cast((inner, timestep.observation))
+            inner, timestep = self.env.step(_copied(before[0]), self._space.generate_value())
+            return before, (inner, timestep.observation), timestep
+
+        while True:
+            before, after, stepped = jax.eval_shape(lambda x: first_step(x), jax.random.PRNGKey(0))
+            # Those that we know lose nothing in the types that their `reset` gives.
+            if not self._types.widen(before, before if self._rules.is_known else after):
+                return *before, stepped
 
     def _read(
-        self, options: AdapterOptions, state: EnvState, say: Callable[[str], None]
+        self,
+        options: AdapterOptions,
+        state: EnvState,
+        stepped: TimeStep,
+        say: Callable[[str], None],
     ) -> Reading:
         rules, agents = self._rules, self.spec.num_agents
-        stepped = jax.eval_shape(self.env.step, state, self._space.generate_value())[1]
-        own_rewards = stepped.reward.shape == (agents,) and not rules.repeats_reward
-        declared = probe.Declared(rules.time_limit, limit_holds=True, agent_rewards=own_rewards)
+        has_many = stepped.reward.size == agents and not rules.repeats_reward
+        can_differ = None if has_many and not rules.is_known else has_many
+        declared = probe.Declared(rules.time_limit, rules.is_known, agent_rewards=can_differ)
+        found = None if rules.is_known else played_for_probe(self, self.reading, declared)
         self._infos.note(stepped.extras)
-        reading = probe.conclude(self.reading, options, declared, None, self._infos, say)
+        reading = probe.conclude(self.reading, options, declared, found, self._infos, say)
         has_positions = jax.eval_shape(rules.positions, state) is not None
-        slots = _slots(options.neighbour_slots, agents, has_positions and own_rewards)
+        slots = _slots(options.neighbour_slots, agents, has_positions and has_many)
         return replace(reading, neighbours=slots)
 
     def reset(self, key: Array) -> State:
         inner, timestep = self.env.reset(key)
-        state = State(inner, timestep.observation, jnp.int32(0), self._numbers({}))
-        return jax.tree.map(_strongly_typed, state)
+        inner, obs = self._types.cast((inner, timestep.observation))
+        agents = self.spec.num_agents
+        is_out = jnp.zeros(agents, bool) if self._agents_leave else None
+        reports = jnp.full(agents, jnp.nan, jnp.float32) if self.reading.win_key else None
+        return State(inner, obs, jnp.int32(0), self._numbers({}), is_out, reports)
 
     def reset_is_costly(self) -> bool:
         """Generating a level costs as much as 3 to 13 steps."""
@@ -94,40 +133,51 @@ class JumanjiEnv:
 
     def step_agents(self, key: Array, state: State, actions: Array) -> tuple[State, Outcome, Array]:
         """The key is not used: a Jumanji state carries its own."""
-        # Some games write to the state that they are given.
-        inner, timestep = self.env.step(jax.tree.map(jnp.asarray, state.inner), self._own(actions))
-        reached = State(
-            inner, timestep.observation, state.steps + 1, self._numbers(timestep.extras)
-        )
-        reached = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), reached, state)
+        actions = self._own(actions)
+        inner, timestep = self.env.step(_copied(state.inner), actions)
+        inner, obs = self._types.cast((inner, timestep.observation))
+        extras, last, win_key = timestep.extras, timestep.last(), self.reading.win_key
+        is_out = (timestep.discount == 0) & ~last if self._agents_leave else None
+        reports = state.win_reports
+        if win_key:
+            reports = self._infos.kept_reports(extras, win_key, self._alive(state), reports, jnp)
+        reached = State(inner, obs, state.steps + 1, self._numbers(extras), is_out, reports)
 
         paid = timestep.reward[0] if self._rules.repeats_reward else timestep.reward
         reward, rewards = split_rewards(paid, self.reading.team_reward, self.spec.num_agents)
-        limit, won = self._rules.time_limit, self._rules.won(inner)
-        at_limit = limit is not None and reached.steps >= limit
-        ended = jnp.where(
-            at_limit, self._rules.finished(inner, timestep), jnp.all(timestep.discount == 0)
-        )
-        terminated, truncated = timestep.last() & ended, timestep.last() & ~ended
-        if won is None:
-            won = self._infos.won(timestep.extras, self.reading.win_key, jnp)
-        return reached, Outcome(reward, terminated, truncated, won), rewards
+        ended = jnp.all(timestep.discount == 0)
+        if limit := self.reading.own_limit:
+            if self._is_final:
+                is_final = self._is_final(state.inner, actions)
+            else:
+                is_final = self._rules.finished(inner, timestep)
+            ended = jnp.where(reached.steps >= limit, is_final, ended)
+        won = self._rules.won(inner)
+        if won is None or win_key:
+            won = self._infos.won(extras, win_key, jnp, reports)
+        return reached, Outcome(reward, last & ended, last & ~ended, last & won), rewards
 
     def observe(self, state: State) -> Observation:
         spec, views = self.spec, self._rules.views(state.inner, state.obs)
         mask = jnp.arange(spec.action_size) < np.array(spec.action_sizes)[:, None]
-        if hasattr(state.obs, "action_mask") and not spec.continuous:
+        if (own := entry(state.obs, "action_mask")) is not None and not spec.continuous:
             # An agent that is done may have no action left, and the game then ignores its choice.
-            allowed = state.obs.action_mask.astype(bool)
+            allowed = own.astype(bool)
             mask = allowed.at[:, 0].max(~allowed.any(1))
         return Observation(
             views.reshape(spec.num_agents, -1).astype(spec.obs_dtype),
             self._rules.global_state(state.obs, views).ravel().astype(spec.state_dtype),
             mask,
-            jnp.ones(spec.num_agents, bool),
+            self._alive(state),
         )
 
-    def neighbours(self, state: State) -> Array:
+    def _alive(self, state: State) -> Array:
+        """A step whose discounts are all 0 leaves everyone in, if the episode goes on."""
+        if state.is_out is None:
+            return jnp.ones(self.spec.num_agents, bool)
+        return ~state.is_out | state.is_out.all()
+
+    def _nearest(self, state: State) -> Array:
         """int32 [agent, k]: the nearest agents."""
         positions = cast(Array, self._rules.positions(state.inner))
         return nearest(positions, self.spec.neighbours, self._rules.period)
@@ -164,21 +214,28 @@ def _action_sizes(
 ) -> tuple[int, ...]:
     agents, *shape = space.shape
     if continuous:
+        if not np.isfinite([np.min(space.minimum), np.max(space.maximum)]).all():
+            raise UsageError("The policy needs finite bounds on the actions. Bound the spec.")
         return (math.prod(shape),) * agents
     if shape:
         raise UsageError(
             f"Each agent must make one choice, but the actions have shape {space.shape}."
         )
-    if hasattr(obs, "action_mask"):  # MultiCVRP's spec allows one action more than it has.
-        return (obs.action_mask.shape[1],) * agents
+    if (mask := entry(obs, "action_mask")) is not None:  # MultiCVRP's spec has an action too many.
+        if mask.shape[:-1] != (agents,):
+            raise UsageError(f"Its action_mask is {mask.shape}, and needs a row for each agent.")
+        return (mask.shape[1],) * agents
     return tuple(np.broadcast_to(space.maximum - space.minimum + 1, agents).tolist())
 
 
-def _require_limit(time_limit: int | None, max_steps: int | None) -> None:
-    if time_limit is None and max_steps is None:
-        raise UsageError("It has no `time_limit`. Set the option max_steps.")
-    if time_limit and max_steps and max_steps > time_limit:
-        raise UsageError(f"max_steps={max_steps} is beyond its own time_limit of {time_limit}.")
+def _ends(env: Environment, state: EnvState, actions: Array) -> Array:
+    timestep = env.step(_copied(state), actions)[1]
+    return timestep.last() & jnp.all(timestep.discount == 0)
+
+
+def _copied(state: EnvState) -> EnvState:
+    """Some games write to the state that they are given."""
+    return jax.tree.map(jnp.asarray, state)
 
 
 def _slots(asked: int | None, agents: int, possible: bool) -> int:
@@ -188,9 +245,3 @@ def _slots(asked: int | None, agents: int, possible: bool) -> int:
         raise UsageError("neighbour_slots needs agents with positions and rewards of their own.")
     require_between("neighbour_slots", asked, 0, agents - 1)
     return asked
-
-
-def _strongly_typed(x: Array | float) -> Array:
-    """A weak type would change in the first step, which `scan` refuses."""
-    array = jnp.asarray(x)
-    return array.astype(array.dtype) if array.weak_type else array

@@ -14,9 +14,10 @@ from jumanji.environments.routing.robot_warehouse.utils import is_collision
 from jumanji.types import TimeStep
 
 from cora_envs.protocol import EnvState
+from cora_envs.reading.probe import declared_limit
 
 GameObservation: TypeAlias = Any
-"""A game's own named tuple of arrays."""
+"""A game's own named tuple or dict of arrays."""
 Game: TypeAlias = Any
 """A Jumanji environment without wrappers. Each has its own attributes."""
 
@@ -30,21 +31,26 @@ class Rules:
     def __init__(self, env: Game) -> None:
         self.env = env
         self.agents: int | None = getattr(env, "num_agents", None)
-        self.time_limit: int | None = getattr(env, "time_limit", None)
+        self.time_limit: int | None = declared_limit([env], ["time_limit"])
+        self.is_known = type(env) in _RULES
+        """A subclass may pay and end its episodes in other ways."""
 
     def views(self, state: EnvState, obs: GameObservation) -> Array:
         """[agent, ...]: the game's `agents_view`, or else all of it and the agent's number."""
-        if hasattr(obs, "agents_view"):
-            return jnp.asarray(obs.agents_view)
+        if (views := entry(obs, "agents_view")) is not None:
+            return jnp.asarray(views)
         numbers, whole = jnp.eye(self.agents), _flattened(obs)
         return jnp.concatenate([jnp.tile(whole, (len(numbers), 1)), numbers], axis=1)
 
     def global_state(self, obs: GameObservation, views: Array) -> Array:
         """What the critics see, in any shape."""
-        return views if hasattr(obs, "agents_view") else _flattened(obs)
+        return _flattened(obs) if entry(obs, "agents_view") is None else views
 
     def finished(self, state: EnvState, timestep: TimeStep) -> Array:
-        """bool []: whether an episode that ends at its time limit would have ended without it."""
+        """bool []: whether an episode that ends at its time limit would have ended without it.
+
+        The adapter tries that out for a game that we do not know.
+        """
         return jnp.all(timestep.discount == 0)
 
     def won(self, state: EnvState) -> Array | None:
@@ -183,6 +189,10 @@ _RULES = {
 def rules_of(env: Environment) -> Rules:
     game = env.unwrapped
     return next((rules for kind, rules in _RULES.items() if isinstance(game, kind)), Rules)(game)
+
+
+def entry(obs: GameObservation, name: str) -> Array | None:
+    return obs.get(name) if isinstance(obs, dict) else getattr(obs, name, None)
 
 
 def _flattened(obs: GameObservation) -> Array:

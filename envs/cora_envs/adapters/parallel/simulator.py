@@ -1,6 +1,7 @@
 """An environment with PettingZoo's parallel API as a `Simulator`."""
 
 import contextlib
+import inspect
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -12,14 +13,13 @@ import numpy as np
 from cora_envs.adapters.bridged import random_chunks, random_steps
 from cora_envs.adapters.parallel import LIMIT_NAMES, ForeignEnv, layers_of, method_of
 from cora_envs.adapters.parallel.generators import CopyGenerators, generator_states
-from cora_envs.adapters.parallel.global_state import GlobalState
-from cora_envs.adapters.parallel.neighbours import NeighbourReader
 from cora_envs.errors import UsageError
+from cora_envs.neighbours import NeighbourReader
 from cora_envs.protocol import Storage
 from cora_envs.reading import Reading, probe
 from cora_envs.reading.info import InfoReader
 from cora_envs.reading.options import AdapterOptions
-from cora_envs.spaces import ForeignSpace, Space, mask_in, nested, read_space
+from cora_envs.spaces import ForeignSpace, Space, mask_in, nested, read_space, space_like
 from cora_envs.spaces.actions import action_fields, read_actions
 from cora_envs.spaces.images import observation_fields, require_bytes
 from cora_envs.workers.simulator import Result, Simulator, View, real_entries
@@ -63,7 +63,7 @@ class ParallelSimulator(Simulator):
             agents=tuple(map(str, names)),
             observations=tuple(self._views.values()),
             actions=tuple(decoder.space for decoder in self._decoders),
-            team_reward=options.team_reward,
+            team_reward=options.draft_rule,
             state=str(self._state),
         )
         self._real_actions = real_entries(self.spec.action_sizes)
@@ -73,8 +73,6 @@ class ParallelSimulator(Simulator):
         # Playing may correct these.
         self._declared = probe.Declared(self._own_limit, agent_rewards=agent_rewards)
         self._obs_dtype: Storage = "uint8"
-        if len({"adversary" in str(name) for name in names}) > 1:
-            self.say(_not_cooperative("Some agents are called adversaries"))
 
     def probe(self, heartbeat: Callable[[], None]) -> None:
         self.reading = self._options.reading or self._read(heartbeat)
@@ -85,6 +83,7 @@ class ParallelSimulator(Simulator):
         self._steps = 0
         self._last_obs = np.zeros((len(self._names), self.spec.obs_size), self.spec.obs_dtype)
         self._last_obs_masks: dict[Agent, tuple[np.ndarray, Any]] = {}
+        self._win_reports = np.full(len(self._names), np.nan)
         self._flagged: dict[Agent, bool] = {}
         self._alive = self._living()
         if not self._alive:
@@ -127,7 +126,12 @@ class ParallelSimulator(Simulator):
         if not self.reading.was_played:
             self._infos.note(infos)
             return view, result
-        won = (terminated or truncated) and bool(self._infos.won(infos, self.reading.win_key))
+        key, won = self.reading.win_key, False
+        if key:
+            acted = np.array([name in before for name in self._names])
+            self._win_reports = self._infos.kept_reports(infos, key, acted, self._win_reports)
+        if terminated or truncated:
+            won = bool(self._infos.won(infos, key, earlier=self._win_reports))
         return view, result._replace(won=won, metrics=self._infos.table(infos, self.spec.metrics))
 
     def close(self) -> None:
@@ -138,12 +142,10 @@ class ParallelSimulator(Simulator):
         options, chunks = self._options, random_chunks(self, 1, heartbeat)
         found = probe.play(self.spec, self.reading, self._declared, 1, chunks)
         self._test_seeds(heartbeat)
-        if found.rewards_differ and not found.team_was_paid:
-            self.say(_not_cooperative("The agents' rewards cancelled at every step"))
         reading = probe.conclude(
             self.reading, options, self._declared, found, self._infos, self.say
         )
-        slots = (options.neighbour_slots or self._neighbours.most) if self._neighbours else 0
+        slots = (options.neighbour_slots or self._neighbours.slots) if self._neighbours else 0
         own_dtype: Storage = "uint8" if self._state.gave_only_bytes else "float32"
         state_dtype = own_dtype if self._state.space else self._obs_dtype
         return replace(reading, neighbours=slots).stored_as(self.spec, self._obs_dtype, state_dtype)
@@ -184,15 +186,18 @@ class ParallelSimulator(Simulator):
             raise UsageError("neighbour_slots is set, but the env has no method `neighbours`.")
         if slots == 0 or method is None:
             return None
+        try:
+            inspect.signature(method).bind()
+        except TypeError as error:  # A helper of the environment's own that only shares the name.
+            if slots:
+                raise UsageError(f"The env's `neighbours()` cannot be called: {error}") from None
+            self.say(f"Its method `neighbours` is not used: {error}")
+            return None
         reader = NeighbourReader(method, self._names)
         try:
             reader.read(0)
-        except (TypeError, UsageError) as error:
-            if slots:
-                raise UsageError(f"The env's `neighbours()` cannot be read: {error}") from None
-            # It may be a helper of the environment's own that only shares the name.
-            self.say(f"Its method `neighbours` is not used: {error}")
-            return None
+        except TypeError as error:
+            raise UsageError(f"neighbours() must give a list for each agent: {error}") from None
         return reader
 
     def _living(self) -> set[Agent]:
@@ -223,7 +228,7 @@ class ParallelSimulator(Simulator):
         if not isinstance(rewards, Mapping):  # The team's alone.
             self._declared = self._declared._replace(agent_rewards=False)
             return rewards, [rewards if is_mean else rewards / agents] * agents
-        paid = [_number(rewards[name]) if name in rewards else 0.0 for name in self._names]
+        paid = [as_number(rewards[name]) if name in rewards else 0.0 for name in self._names]
         return sum(paid) * (1 / agents if is_mean else 1), paid
 
     def _by_name(self, actions: np.ndarray) -> dict[Agent, Any]:
@@ -327,6 +332,55 @@ class ParallelSimulator(Simulator):
         return table
 
 
+class GlobalState:
+    """What the critics see: `env.state()` if there is one, or else all observations joined."""
+
+    def __init__(
+        self,
+        env: ForeignEnv,
+        obs_sizes: tuple[int, ...],
+        is_joined: bool,
+        say: Callable[[str], None],
+    ) -> None:
+        """If `state()` `is_joined` from the observations, it need not compute them all again."""
+        self._env, self._is_joined, self._say = env, is_joined, say
+        self._real = real_entries(obs_sizes)
+        try:
+            state = env.state()
+        except (NotImplementedError, AttributeError, TypeError):  # `state` may also be data.
+            state = None
+        self.space = None if state is None else space_like(state)
+        self.gave_only_bytes = True
+
+    def read(self, agents: np.ndarray, all_shown: bool) -> np.ndarray:
+        """[size], given the observations [agent, obs_size] and whether none is zeroed."""
+        if not self.space or (self._is_joined and all_shown):
+            state = agents[self._real]
+        else:
+            state = self.space.flattened(self._env.state(), "state()")
+            self.gave_only_bytes &= state.dtype == np.uint8
+            state = state.astype(np.uint8 if state.dtype == np.uint8 else np.float32)
+        self._previous = state
+        return state
+
+    def read_last(self, agents: np.ndarray, all_shown: bool, terminated: bool) -> np.ndarray:
+        """The API does not promise a state once the episode has ended. The one before stands in."""
+        if self.space and terminated and not self._env.agents:
+            return self._previous
+        try:
+            return self.read(agents, all_shown)
+        except Exception as error:
+            if not terminated:
+                self._say(
+                    f"state() fails once an episode has ended ({type(error).__name__}), so a "
+                    "time-out bootstraps from the state one step earlier."
+                )
+            return self._previous
+
+    def __str__(self) -> str:
+        return f"state(): {self.space}" if self.space else "all observations, joined"
+
+
 def _space_of(env: ForeignEnv, kind: str, agent: Agent) -> ForeignSpace:
     """From the method `action_space(agent)`, or else the mapping `action_spaces`."""
     if callable(method := getattr(env, f"{kind}_space", None)):
@@ -374,12 +428,8 @@ def _unpadded_actions(env: ForeignEnv, agent: Agent, space: ForeignSpace) -> tup
         return 0, None
 
 
-def _number(reward: Any) -> float:
+def as_number(reward: Any) -> float:
     return reward.item() if hasattr(reward, "item") else float(reward)
-
-
-def _not_cooperative(sign: str) -> str:
-    return f"{sign}, but all train as one team on one reward. Is the task cooperative?"
 
 
 def _old_api(rule: str) -> UsageError:

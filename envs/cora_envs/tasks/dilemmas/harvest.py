@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cora_envs.nearest import nearest
+from cora_envs.neighbours import nearest
 from cora_envs.protocol import EnvSpec, Observation, Outcome
 from cora_envs.tasks.canvas import AMBER, GREEN, board
 from cora_envs.tasks.team_task import TeamTask

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from cora_envs import make
-from cora_envs.adapters import gym
+from cora_envs.adapters import gym, pettingzoo
 from cora_envs.errors import UsageError
+from cora_envs.reading.options import AdapterOptions
 from cora_envs.reading.random_play import play_randomly
 from cora_jax.cli import run_command
 from tests.envs.bridges.parallel.probing import episode, probed, said
@@ -48,13 +49,39 @@ def test_an_aec_agent_gets_all_that_a_cycle_pays_it():
     assert episode(probed(Turns(bonus=10)), [1, 2])[1][0].agent_rewards == [13, 3]
 
 
+@pytest.mark.parametrize("habit", ["clears", "leaves stale", "never zeroes"])
+def test_an_aec_agent_is_paid_once_however_the_environment_keeps_its_books(habit):
+    class Rounds(Turns):
+        def observe(self, agent):
+            return 0
+
+        def step(self, action):
+            mover = self.agent_selection
+            if habit != "never zeroes":
+                self._cumulative_rewards[mover] = 0
+            if mover == "b":
+                self.cycles += 1
+                self.rewards = {"a": self.cycles, "b": 1}
+                self.terminations = dict.fromkeys("ab", self.cycles == 4)
+                self._accumulate_rewards()
+            if habit == "clears" or (habit == "never zeroes" and mover == "a"):
+                self._clear_rewards()
+            self.agent_selection = "b" if mover == "a" else "a"
+
+    fresh = pettingzoo.simulator(Rounds, AdapterOptions())
+    assert [x.agent_rewards for x in episode(fresh)[1]] == [[1, 1], [2, 1], [3, 1], [4, 1]]
+
+
 def test_gymnasiums_list_of_rewards_is_per_agent_and_its_one_reward_is_not():
     team = probed(Pair, gym)
     assert team.spec.agent_rewards == "sum" and episode(team)[1][0].agent_rewards == [1, 2]
+    assert "team_reward=mean" in said(probed(Pair(reward=(0, 0)), gym)) and not said(team)
     assert probed(Pair(reward=0.0), gym).spec.agent_rewards is None
 
 
-@pytest.mark.parametrize("listed", [{"a": ["b", "a", "b"]}, {0: [1]}, [[-1, 1], []], [["b"], [-1]]])
+@pytest.mark.parametrize(
+    "listed", [{"a": ["b", "a", "b"]}, {0: [1]}, [[-1, 1], []], [["b"], [-1]], {"a": [1]}]
+)
 def test_neighbours_by_name_or_index(listed):
     env = Team()
     env.neighbours = lambda: listed
@@ -62,6 +89,60 @@ def test_neighbours_by_name_or_index(listed):
     assert team.spec.neighbours == 1 and team.reset(0).neighbours.tolist() == [[1], [-1]]
     assert probed(env, neighbour_slots=0).spec.neighbours == 0
     assert probed(env, neighbour_slots=2).reset(0).neighbours.tolist() == [[1, -1], [-1, -1]]
+
+
+def street(listed, names="abcd"):
+    """Four agents, and what their method `neighbours` gives."""
+
+    class Street(Team):
+        def reset(self, seed=None, options=None):
+            self.t, self.agents = 0, list(names)
+            return self.seen(), {}
+
+    env = Street()
+    env.possible_agents, env.neighbours = list(names), lambda: listed
+    return env
+
+
+ADJACENT = np.eye(4, k=1, dtype=int) + np.eye(4, k=-1, dtype=int)
+
+
+@pytest.mark.parametrize(
+    ("listed", "names"),
+    [
+        (ADJACENT, "abcd"),
+        ((ADJACENT + np.eye(4)).tolist(), "abcd"),
+        (dict(zip("abcd", ADJACENT > 0, strict=True)), "abcd"),
+        ([dict(zip("abcd", row, strict=True)) for row in ADJACENT], "abcd"),
+        (ADJACENT, (1, 2, 3, 4)),
+        ({1: [2], 2: [1, 3], 3: [2, 4], 4: [3]}, (1, 2, 3, 4)),
+    ],
+)
+def test_a_matrix_and_numbered_names_are_read_as_what_they_are(listed, names):
+    found = probed(street(listed, names)).reset(0).neighbours
+    assert found.tolist() == [[1, -1], [0, 2], [1, 3], [2, -1]]
+
+
+@pytest.mark.parametrize(
+    ("listed", "names", "refusal"),
+    [
+        ([[2], [1, 3], [2, 4], [3]], "abcd", "names 4, which is no agent's name or index"),
+        ([["b"], [0], [], []], "abcd", "mixes"),
+        ([[True], [False], [], []], "abcd", "names True"),
+        ([[2], [1], [], []], (1, 2, 3, 4), "names or their indices"),
+        ({1: [0]}, (1, 2, 3, 4), "names 0"),
+        ([1, 2, 3, 0], "abcd", "a list for each agent"),
+    ],
+)
+def test_neighbours_with_no_reading_or_with_two_are_refused(listed, names, refusal):
+    with pytest.raises(UsageError, match=refusal):
+        probed(street(listed, names))
+
+
+def test_neighbours_that_change_get_slots_to_spare():
+    env = street(None)
+    env.neighbours = lambda: {"a": ["b" if env.t % 2 else "c"]}
+    assert probed(env).spec.neighbours == 2
 
 
 def test_neighbours_that_cannot_be_used_are_named():
