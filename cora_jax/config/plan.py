@@ -145,8 +145,3 @@ def in_one_spelling(flat: Mapping[str, Any]) -> dict[str, Any]:
         "env_options": canonical_options(flat["env"], flat["env_options"]),
         "init_from": flat["init_from"] and os.path.normpath(flat["init_from"]),
     }
-
-
-def imports_code(name: str) -> bool:
-    """Whether building this env, algo or network imports a module that the name chooses."""
-    return ":" in name or name.lower().startswith("pettingzoo")

@@ -52,7 +52,7 @@ def explain(
     Where each agent has a game, OUT-effects.png and OUT-effects.csv say who helped or harmed whom.
     Actions are sampled, since a credit measures an action against what else the policy might do.
     """
-    algo = stored_source("algo", RunFolder.existing(folder).read_plan().algo, algo, trust_code)
+    algo = stored_source("algo", RunFolder.existing(folder).read_plan(), algo, trust_code)
     saved, env = open_run(folder, env, trust_code, network=network)
     plan, index = saved.history.plan, saved.find(seed, sweep or {})
     member, (copies, steps) = plan.members[index], _rollout_size(env)

@@ -54,7 +54,7 @@ def open_run(
     """
     folder = RunFolder.existing(path)
     plan = folder.read_plan()
-    source = stored_source("env", plan.env, env, trust_code)
+    source = stored_source("env", plan, env, trust_code)
     asked = Config(env=source, env_options=env_options or {})
     same_task = env_name(asked.env) == plan.env
     start_jax()

@@ -2,33 +2,47 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 from cora_envs.errors import UsageError, warn
 from cora_envs.identity import identity_of
 from cora_envs.protocol import Env, EnvSpec, HostEnv
 from cora_envs.reading import is_adapted, reading_of
-from cora_envs.registry import build
-from cora_jax.config.plan import Plan, imports_code
-from cora_jax.config.request import EnvSource, NetworkSource, is_object_name
+from cora_envs.registry import build, is_plain_task, require_trainable
+from cora_jax.config.methods import METHODS
+from cora_jax.config.plan import Plan, env_name
+from cora_jax.config.request import Config, EnvSource, NetworkSource, is_object_name
 from cora_jax.store import migrations
 from cora_jax.store.folder import RunFolder
 
 T = TypeVar("T")
 
 
-def stored_source(
-    kind: Literal["env", "algo", "network"], name: str | None, given: T | None, trust_code: bool
-) -> T | str | None:
-    """What to build that part of a run from. A folder alone never makes us import code."""
-    if given is not None or name is None:
-        return given
-    if is_object_name(name):
+def stored_source(kind: str, stored: Config, given: T | None, trust_code: bool) -> T | str | None:
+    """What to build a stored config's env, algo or network from: `given`, or else its name.
+
+    Every name in a folder passes here before it is loaded. Without `trust_code`, a folder may ask
+    only for our own methods and networks, and for built-in tasks with options that are plain data.
+    """
+    name = getattr(stored, kind)
+    if given is not None:
+        # Naming the folder's own task again does not vouch for the options that come with it.
+        is_named_again = kind == "env" and isinstance(given, str) and env_name(given) == name
+        if not (is_named_again and stored.env_options) or ":" in name.partition("/")[0]:
+            return given
+    elif name is None:
+        return None
+    elif not isinstance(name, str):
+        raise UsageError(f"This run's {kind} must be a name, not {name!r}.")
+    elif is_object_name(name):
         raise UsageError(f"This run's {kind} was the Python object {name}: pass it as `{kind}=`.")
-    if imports_code(name) and not trust_code:
+    options = stored.env_options if kind == "env" else {}
+    is_ours = is_plain_task(name, options) if kind == "env" else kind == "algo" and name in METHODS
+    if not (is_ours or trust_code):
+        with_options = f" with the options {', '.join(options)}" if options else ""
         raise UsageError(
-            f"This run's {kind} is {name!r}, and importing that runs its code. "
-            "If you trust it, add --trust-code (in Python, trust_code=True)."
+            f"This run's {kind} is {name!r}{with_options}, and loading that may run code. "
+            "If you trust the folder, add --trust-code (in Python, trust_code=True)."
         )
     start_jax_for([name])
     return name
@@ -44,12 +58,10 @@ def start_jax_for(sources: Iterable[object]) -> None:
 
 def stored_network(folder: RunFolder, given: NetworkSource, trust_code: bool) -> NetworkSource:
     """The run's own network, by the same rule; None if it was trained with ours."""
-    name = folder.read_plan().network
-    if name is None:
-        if given is not None:
-            raise UsageError(f"{folder.path} was trained with our own networks: pass no `network`.")
-        return None
-    return stored_source("network", name, given, trust_code)
+    plan = folder.read_plan()
+    if plan.network is None and given is not None:
+        raise UsageError(f"{folder.path} was trained with our own networks: pass no `network`.")
+    return stored_source("network", plan, given, trust_code)
 
 
 def warn_of_another_network(folder: RunFolder, network: NetworkSource) -> None:
@@ -67,9 +79,10 @@ def warn_of_another_network(folder: RunFolder, network: NetworkSource) -> None:
 
 
 def build_env(source: EnvSource, plan: Plan, folder: RunFolder | None = None) -> Env | HostEnv:
-    """Build the task. For a `folder`, check that it is the one that the run was trained on."""
+    """Build the task. A new run's must pass `cora check`, and a `folder`'s must be its own."""
     if folder is None:
-        return build(source, plan.env_options)
+        require_trainable(env := build(source, plan.env_options))
+        return env
     env = build_as_released(source, plan.env_options, folder, plan, is_own=True)
     _warn_of_other_versions(folder, env)
     stored, free = folder.read_spec(), _free_fields(folder, plan, env)

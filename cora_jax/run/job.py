@@ -80,8 +80,8 @@ class Job:
         """The run in a folder, which is claimed. `given` has its env, algo and network, or None."""
         folder = RunFolder.repaired(path)
         plan = folder.read_plan().changed(**changes)
-        env = sources.stored_source("env", plan.env, given["env"], trust_code)
-        algo = sources.stored_source("algo", plan.algo, given["algo"], trust_code)
+        env = sources.stored_source("env", plan, given["env"], trust_code)
+        algo = sources.stored_source("algo", plan, given["algo"], trust_code)
         network = sources.stored_network(folder, given["network"], trust_code)
         if isinstance(network, str):
             sources.warn_of_another_network(folder, network)

@@ -1,11 +1,13 @@
 """A released run folder that someone has edited. `game` is `cora` on `matrix`, 3 seeds."""
 
+import pickle
 import shutil
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+import yaml
 
 from cora_envs.errors import UsageError
 from cora_envs.registry import make
@@ -62,7 +64,9 @@ def test_an_edited_config_is_refused(stored):
         load_policy(stored)
 
 
-@pytest.mark.parametrize("name", ["planted:make", "pettingzoo/planted"])
+@pytest.mark.parametrize(
+    "name", ["planted:make", "pettingzoo/planted", "' PettingZoo/planted'", "gym/planted:x-v0"]
+)
 def test_opening_a_folder_imports_nothing_that_it_names(stored, name, monkeypatch, capsys):
     (stored / "planted.py").write_text("open(__file__ + '.ran', 'w').close()")
     monkeypatch.syspath_prepend(stored)
@@ -72,6 +76,27 @@ def test_opening_a_folder_imports_nothing_that_it_names(stored, name, monkeypatc
         assert run_command([*command, str(stored)]) == 2
         assert "--trust-code" in capsys.readouterr().err
     assert not (stored / "planted.py.ran").exists()
-    if ":" in name:
+    if name == "planted:make":
         run_command(["eval", str(stored), "--trust-code"])
         assert (stored / "planted.py.ran").exists()
+
+
+class Marking:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return open, (str(self.path), "w")
+
+
+def test_a_tasks_options_cannot_make_it_unpickle_a_file(stored, capsys):
+    (stored / "map_buffer_0").write_bytes(pickle.dumps(Marking(stored / "ran")))
+    options = {"map_id": "Grid-Buffer", "map_params": {"map_size": [7, 7], "dir_path": str(stored)}}
+    config = yaml.safe_load((stored / "config.yaml").read_text())
+    config |= {"env": "jaxmarl/jaxnav", "env_options": options}
+    (stored / "config.yaml").write_text(yaml.safe_dump(config))
+    named_again = ["eval", "--env=jaxmarl/jaxnav"]
+    for command in (["resume", "--steps=1e4"], ["eval"], ["render"], ["explain"], named_again):
+        assert run_command([*command, str(stored)]) == 2
+        assert "--trust-code" in capsys.readouterr().err
+    assert not (stored / "ran").exists()

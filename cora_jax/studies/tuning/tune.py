@@ -170,7 +170,10 @@ def resume_study(
     varied, own = ["algo"] if len(record.methods) > 1 else [], []
     for names in (method.config for method in record.methods):
         given: dict[Any, Any] = given_to(names, sources, varied)
-        own.append(shared | {k: stored_source(k, names[k], given[k], trust_code) for k in given})
+        own.append(
+            shared
+            | {k: stored_source(k, Config.from_flat(names), given[k], trust_code) for k in given}
+        )
     return _continue(Claim(folder), record, own, quiet)
 
 
