@@ -63,6 +63,8 @@ _ADAPTER_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
 
 _DIGITS_OF_A_DIGEST_IN_0_3_0 = 12
 
+_ARRAYS_THAT_START_AT_ZERO = (".episode_clock", ".win_reports", ".is_out")
+"""Those that an earlier release's checkpoint may lack."""
 _RENAMED_ARRAYS = {
     "state.value.twins.slow.": "state.value.twins.target_params.",  # After 0.2.0.
     "state.value.local_learner.": "state.value.learner.",  # After 0.3.0.
@@ -135,9 +137,24 @@ def unrecorded_spec_fields(recorded: Collection[str]) -> set[str]:
     return {each.name for each in fields(EnvSpec)} - set(recorded)
 
 
-def adapter_defaults(release: str) -> dict[str, dict[str, Any]]:
-    """For each library, the options under which its adapter reads as that release's did."""
-    return _ADAPTER_DEFAULTS.get(release, {})
+def adapter_defaults(
+    release: str, has_reading: bool = True, spec: Mapping[str, Any] | None = None
+) -> dict[str, dict[str, Any]]:
+    """For each library, the options under which its adapter reads as a run's release did.
+
+    A run without a reading keeps what its stored `spec` says, if it is played on its own task.
+    """
+    if has_reading:
+        return {}
+    every: dict[str, Any] = {"probes_sides": False}
+    slots = {"neighbour_slots": spec.get("neighbours", 0)} if spec else {}
+    if spec:
+        every["agent_rewards"] = bool(spec.get("agent_rewards"))
+    summed = {"team_reward": "sum"}
+    defaults = {"jaxmarl": slots, "vmas": {}, "pettingzoo": slots, "gym": slots | summed}
+    defaults["jumanji"] = summed
+    older = _ADAPTER_DEFAULTS.get(release, {})
+    return {name: every | x | older.get(name, {}) for name, x in defaults.items()} | {"own": slots}
 
 
 def upgraded_timing(timing: Mapping[str, Any]) -> Json:
@@ -158,8 +175,8 @@ def upgraded_arrays(arrays: Mapping[str, T]) -> dict[str, T]:
 
 def upgraded_array(name: str, array: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     """A checkpoint's array, or None if it lacks one, where that shape and dtype are wanted."""
-    if array is None:  # Release 0.1.0 had no such clock.
-        return np.zeros(shape, dtype) if name.endswith(".episode_clock") else None
+    if array is None:
+        return np.zeros(shape, dtype) if name.endswith(_ARRAYS_THAT_START_AT_ZERO) else None
     # Up to 0.2.0, a checkpoint held uint8 observations as float32.
     if (array.dtype, dtype) == (np.float32, np.uint8) and np.isin(array, np.arange(256)).all():
         return np.asarray(array, np.uint8)
