@@ -108,7 +108,8 @@ def build_as_released(
     if is_own is None:
         is_same = isinstance(source, str) or identity_of(source) == facts.identities.get("env")
         is_own = is_same and options == plan.env_options
-    earlier = migrations.adapter_defaults(facts.release)
+    spec = facts.spec if is_own else None
+    earlier = migrations.adapter_defaults(facts.release, facts.reading is not None, spec)
     return build(source, options, reading=facts.reading if is_own else None, earlier=earlier)
 
 

@@ -138,7 +138,7 @@ def unrecorded_spec_fields(recorded: Collection[str]) -> set[str]:
 
 
 def adapter_defaults(
-    release: str, has_reading: bool = True, spec: Mapping[str, Any] | None = None
+    release: str, has_reading: bool, spec: Mapping[str, Any] | None
 ) -> dict[str, dict[str, Any]]:
     """For each library, the options under which its adapter reads as a run's release did.
 
