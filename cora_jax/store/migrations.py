@@ -63,7 +63,7 @@ _ADAPTER_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
 
 _DIGITS_OF_A_DIGEST_IN_0_3_0 = 12
 
-_ARRAYS_THAT_START_AT_ZERO = (".episode_clock", ".win_reports", ".is_out")
+_ARRAYS_THAT_START_AT_ZERO = (".episode_clock", ".win_reports", ".is_out", ".held_neighbours")
 """Those that an earlier release's checkpoint may lack."""
 _RENAMED_ARRAYS = {
     "state.value.twins.slow.": "state.value.twins.target_params.",  # After 0.2.0.

@@ -203,6 +203,9 @@ class _VmappedBatch:
             step = step._replace(metrics=jax.vmap(self._metrics)(state, actions, reached))
         return next_state, step
 
+    def neighbours(self, state: EnvState) -> Array | None:
+        return jax.vmap(self._neighbours)(state)
+
     def close(self) -> None:
         """Nothing lives on the host."""
 
@@ -288,6 +291,9 @@ class _BatchOfSeed:
         seed, games = state
         games, step = _VmappedBatch(self._of_seed(seed), self.num_envs).step(key, games, actions)
         return (seed, games), step
+
+    def neighbours(self, state: EnvState) -> Array | None:
+        return _VmappedBatch(self._of_seed(state[0]), self.num_envs).neighbours(state[1])
 
     def close(self) -> None:
         """Nothing lives on the host."""

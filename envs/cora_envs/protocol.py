@@ -296,7 +296,7 @@ class BatchStep(NamedTuple):
 
 
 class EnvBatch(Protocol):
-    """Copies of a task that reset by themselves. Both methods work under jit, scan and vmap."""
+    """Copies of a task that reset by themselves. Its methods work under jit, scan and vmap."""
 
     spec: EnvSpec
     num_envs: int
@@ -306,6 +306,9 @@ class EnvBatch(Protocol):
 
     def step(self, key: Array, state: EnvState, actions: Array) -> tuple[EnvState, BatchStep]:
         """Apply int32 [env, agent] or float32 [env, agent, action_size] actions."""
+
+    def neighbours(self, state: EnvState) -> Array | None:
+        """int32 [env, agent, spec.neighbours]: those of a state. None if the task names none."""
 
     def close(self) -> None:
         """Release what the batch holds on the host."""

@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import jax
@@ -29,8 +30,23 @@ Shapes = tuple[jax.ShapeDtypeStruct, ...]
 _WORDS_PER_CHUNK = 2**14
 
 
+@dataclass
+class _State:
+    token: Array
+    neighbours: Array | None
+    """Those of the newest views. A step reports the ones that it acted on."""
+
+
+# In a checkpoint, the token has the state's own name.
+jax.tree_util.register_pytree_with_keys(
+    _State,
+    lambda state: ((("", state.token), (".held_neighbours", state.neighbours)), None),
+    lambda _, children: _State(*children),
+)
+
+
 class BridgedBatch:
-    """The state is a token that each call hands to the next.
+    """The state holds a token that each call hands to the next.
 
     Being side effects, the calls are neither dropped nor merged. The token keeps them in order,
     and lets the host refuse a state that its simulators have left behind.
@@ -48,11 +64,11 @@ class BridgedBatch:
         self._closed = False
         self._failure: BaseException | None = None
 
-    def reset(self, key: Array) -> tuple[Array, Observation]:
+    def reset(self, key: Array) -> tuple[_State, Observation]:
         token, step = self._call(self._reset_on_host, jax.random.key_data(key))
-        return token, step.observation
+        return _State(token, step.neighbours), step.observation
 
-    def step(self, key: Array, state: Array, actions: Array) -> tuple[Array, BatchStep]:
+    def step(self, key: Array, state: _State, actions: Array) -> tuple[_State, BatchStep]:
         """`key` is unused: the simulators were seeded by `reset`."""
         shape: tuple[int, ...] = (self.num_envs, self.spec.num_agents)
         if self.spec.continuous:
@@ -61,7 +77,11 @@ class BridgedBatch:
             raise UsageError(f"Expected actions of shape {shape}, not {actions.shape}.")
         # Each array that crosses to the host has a fixed cost, so the two travel as one.
         words = actions.astype(self._action_type).view(jnp.uint32).ravel()
-        return self._call(self._step_on_host, jnp.append(words, state))
+        token, step = self._call(self._step_on_host, jnp.append(words, state.token))
+        return _State(token, step.neighbours), step._replace(neighbours=state.neighbours)
+
+    def neighbours(self, state: _State) -> Array | None:
+        return state.neighbours
 
     def close(self) -> None:
         """End the workers. Raises what failed in a callback, which JAX could only wrap."""

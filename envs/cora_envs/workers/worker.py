@@ -83,10 +83,6 @@ class Shard:
         self._shape = (len(builders),) if copies is None else (len(builders), copies)
         self._records = records = np.zeros(self._shape, record_dtype(spec))
         columns = {name: records[name] for name in records.dtype.names or ()}
-        # A record holds the neighbours that the step acted on, so the newest wait here.
-        self._neighbours = columns.get("neighbours")
-        if self._neighbours is not None:
-            self._neighbours = columns["neighbours"] = self._neighbours.copy()
         self._view_columns = [columns.get(name) for name in View._fields]
         self._result_columns = [columns.get(name) for name in Result._fields]
         self._action_type = np.float32 if spec.continuous else np.int32
@@ -109,8 +105,6 @@ class Shard:
         actions = np.frombuffer(bytearray(raw_actions), self._action_type)
         actions = actions.reshape(self._shape + self._action_shape)
         records = self._records
-        if self._neighbours is not None:
-            records["neighbours"] = self._neighbours
         for i in self._each(range(len(self._simulators))):
             view, result = self._simulators[i].step(actions[i])
             _write(self._view_columns, i, view)

@@ -1,12 +1,15 @@
 """Each agent's reward, its neighbours and the team's wins, from PettingZoo and Gymnasium."""
 
+import contextlib
 import re
 
+import jax
 import numpy as np
 import pytest
 
 from cora_envs import make
 from cora_envs.adapters import gym, pettingzoo
+from cora_envs.batch import open_batch
 from cora_envs.errors import UsageError
 from cora_envs.reading.options import AdapterOptions
 from cora_envs.reading.random_play import play_randomly
@@ -198,3 +201,17 @@ def test_a_win_that_the_trial_missed_is_announced():
     assert not team.spec.has_wins and not episode(team)[1][0].won
     assert "win_key=battle_won" in said(team)
     assert "Is win_key right?" in said(probed(env, win_key="batle_won"))
+
+
+@pytest.mark.parametrize("in_jax", [True, False])
+def test_a_batch_tells_the_neighbours_before_the_step_that_reports_them(in_jax):
+    from tests.envs.test_agent_rewards import KEY, Ring
+
+    env = make(Ring()) if in_jax else make(Chain, workers=1)
+    with contextlib.closing(open_batch(env, 1)) as envs:
+        state, step, told = jax.jit(envs.reset)(KEY)[0], jax.jit(envs.step), []
+        for _ in range(4):
+            told.append(envs.neighbours(state).tolist())
+            state, stepped = step(KEY, state, np.zeros((1, env.spec.num_agents), "i4"))
+            assert stepped.neighbours.tolist() == told[-1]
+    assert told[0] != told[1]
