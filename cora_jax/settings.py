@@ -1,13 +1,14 @@
 """The trainer's hyperparameters, each declared once. Loads no JAX, so that `--help` is quick.
 
-The flags, their help, the limits and `Hyper` all follow from the fields of `Settings`. A task's
-own defaults are in `config/defaults/`, and what an earlier release meant by a missing setting is in
-`store/migrations.py`.
+The flags, their help, the limits and `Hyper` all follow from the fields of `Settings`. What a
+run gets instead is in `config/defaults.py`, and what an earlier release meant by a missing setting
+is in `store/migrations.py`.
 """
 
 from __future__ import annotations
 
 from collections import namedtuple
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from enum import Enum
 from functools import partial
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 SettingValue = bool | int | float | str
+Values = Mapping[str, SettingValue]
+"""Settings by name, and perhaps `steps`, the length of the run."""
 
 
 class Group(Enum):

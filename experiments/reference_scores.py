@@ -20,6 +20,7 @@ from experiments.common.records import (
     Record,
     acting_mark,
     file_stem,
+    is_of_0_3_0,
     record_of,
     run_if_possible,
     with_rows,
@@ -33,7 +34,11 @@ METHODS = ("cora", "mappo")
 BUILT_IN = ("matrix", "differential", "mpe", "smax", "mabrax")
 TASKS = [task for family in BUILT_IN for task in task_names()[family]]
 TASKS.insert(TASKS.index("mpe/simple_spread") + 1, "mpe/simple_spread continuous=true")
-TASKS += ["jumanji/lbf-2s-8x8-2p-2f-coop", "jumanji/rware-tiny-4ag", "grf/3_vs_1_with_keeper"]
+TASKS += ["jumanji/lbf-2s-8x8-2p-2f-coop", "jumanji/lbf-15x15-4p-5f", "jumanji/rware-tiny-4ag"]
+TASKS += ["grf/3_vs_1_with_keeper"]
+# These are read as a user's own environment is, with nothing declared.
+TASKS += ["jaxmarl/MPE_simple_spread_v3", "pettingzoo/mpe2.simple_spread_v4"]
+TASKS += ["jaxmarl/HeuristicEnemySMAX", "jaxmarl/switch_riddle"]
 PUBLISHED = {
     "mpe/simple_spread continuous=true": "−5.05 [Sable]",
     "smax/2s3z": "1.00 [JaxMARL]",
@@ -73,9 +78,10 @@ def row_of(task: str) -> list[str] | None:
     scores, minutes = dict.fromkeys(METHODS, "not run"), dict.fromkeys(METHODS, "–")
     for method, record in records.items():
         scores[method] = interval_text(score_interval(record["final"], record["metric"]))
-        scores[method] += acting_mark(record)
+        scores[method] += acting_mark(record) + (" †" if is_of_0_3_0(record) else "")
         minutes[method] = f"{record['cpu_seconds']['train'] / len(record['seeds']) / 60:.2f}"
-    if len(records) == len(METHODS) and len({x["env_steps"] for x in records.values()}) == 1:
+    conditions = {(each["env_steps"], is_of_0_3_0(each)) for each in records.values()}
+    if len(records) == len(METHODS) and len(conditions) == 1:
         gain = difference_interval(records["cora"]["final"], records["mappo"]["final"])
         scores["cora"] += significance_mark(gain)
     name, *options = task.split()

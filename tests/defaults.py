@@ -4,9 +4,6 @@ from cora_jax import Config
 from cora_jax.config.resolve import resolve
 
 
-def default_settings(task, algo, preset=None, given=None):
-    return resolve(Config(env=task, algo=algo, preset=preset, settings=given or {})).plan.settings
-
-
-def default_steps(task):
-    return resolve(Config(env=task)).plan.steps
+def default_settings(task, algo, preset=None, given=None, spec=None):
+    config = Config(env=task, algo=algo, preset=preset, settings=given or {})
+    return resolve(config, spec).plan.settings

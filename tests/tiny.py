@@ -30,6 +30,10 @@ TINY = {
     "hidden_size": 8,
     "epochs": 1,
     "minibatches": 1,
+    # Adam compiles sooner than Muon, and without annealing a short run is the start of a long one.
+    "muon": False,
+    "muon_actors": False,
+    "anneal": 0,
 }
 
 
@@ -44,7 +48,8 @@ def tiny(out, **changes):
 
 def flags(out, **changes):
     values = TINY | {"out": out} | changes
-    return [f"--{name.replace('_', '-')}={value}" for name, value in values.items()]
+    flags = {name.replace("_", "-"): value for name, value in values.items()}
+    return [f"--no-{name}" if x is False else f"--{name}={x}" for name, x in flags.items()]
 
 
 def start(*arguments, variables=None, **options):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cora_envs.errors import UsageError, unknown_name
 from cora_envs.imports import import_named
-from cora_jax.config.request import FLAT_TYPES, AlgoSource, algo_name
+from cora_jax.config.request import FLAT_TYPES, SOURCES, AlgoSource, algo_name
 
 if TYPE_CHECKING:
     from cora_envs.protocol import EnvSpec
@@ -50,12 +50,8 @@ class Method(NamedTuple):
     """With `local_value`, never give V the global state, as it is given in a small team."""
     options: Mapping[str, Option | float] = {}
     """The rule's own hyperparameters, or just their defaults. It reads them in `hyper.options`."""
-    optimistic: bool = False
-    """It reads `optimism`, and gets the defaults that go with that."""
     algorithm_1: bool = False
     """By default it trains its Q critics for as many epochs as the actors, as the paper does."""
-    tuned_as: str = "mappo"
-    """The method whose defaults it takes, on a task where each was tuned on its own."""
 
 
 def _ours(summary: str, path: str, **traits: Any) -> Method:
@@ -68,18 +64,16 @@ def _ours(summary: str, path: str, **traits: Any) -> Method:
     return Method(summary, rule, **traits)
 
 
-_centred = partial(_ours, optimistic=True)
 _replayed = partial(_ours, replay=True)
 _of_paper = partial(_ours, one_step_value=True, algorithm_1=True)
 _local = partial(_ours, local_value=True)
 _SHARED = "baselines:shared_advantage"
 
 METHODS = {
-    "cora": _centred(
+    "cora": _ours(
         "the least ε-core of a centred, calibrated critic",
         "centred:cora",
         with_local_games=_local("a game for each agent's reward", "local_games:local_core"),
-        tuned_as="cora",
     ),
     "cora-replay": _replayed("the least ε-core of critics with a buffer", "splits:replayed_core"),
     "shared-replay": _replayed("those critics' one advantage for all", _SHARED),
@@ -92,30 +86,25 @@ METHODS = {
         "PPO with each agent's own V and reward",
         "baselines:own_advantage",
         independent=True,
-        tuned_as="ippo",
     ),
     "happo": _ours("separate actors, updated in turn", _SHARED, sequential=True),
     "optimistic-mappo": _ours(
-        "MAPPO without negative advantages", "baselines:optimistic_advantage", optimistic=True
+        "MAPPO without negative advantages", "baselines:optimistic_advantage"
     ),
-    "coma": _centred("cora's critic, with COMA's counterfactual baseline", "centred:coma"),
-    "shapley": _centred("cora's critic, split by the Shapley value", "centred:by_shapley"),
-    "banzhaf": _centred("cora's critic, split by the Banzhaf value", "centred:by_banzhaf"),
-    "cis": _centred("cora's critic, split by the centre of the imputation set", "centred:by_cis"),
-    "solidarity": _centred("cora's critic, split by the solidarity value", "centred:by_solidarity"),
-    "plain-effects": _centred(
+    "coma": _ours("cora's critic, with COMA's counterfactual baseline", "centred:coma"),
+    "shapley": _ours("cora's critic, split by the Shapley value", "centred:by_shapley"),
+    "banzhaf": _ours("cora's critic, split by the Banzhaf value", "centred:by_banzhaf"),
+    "cis": _ours("cora's critic, split by the centre of the imputation set", "centred:by_cis"),
+    "solidarity": _ours("cora's critic, split by the solidarity value", "centred:by_solidarity"),
+    "plain-effects": _ours(
         "cora's critic, with each agent's plain effect and no QP",
         "centred:plain_effects",
         with_local_games=_local("the same for each agent's reward", "local_games:local_effects"),
-        tuned_as="cora",
     ),
-    "team-sum": _local(
-        "cora's V for each agent, with all agents' advantages summed", _SHARED, tuned_as="team-sum"
-    ),
+    "team-sum": _local("cora's V for each agent, with all agents' advantages summed", _SHARED),
     "neighbour-sum": _local(
         "cora's V for each agent, with the neighbours' advantages added",
         "baselines:neighbours_advantage",
-        tuned_as="neighbour-sum",
     ),
 }
 
@@ -156,7 +145,7 @@ def declared_options(algo: AlgoSource) -> dict[str, Option]:
 def _require_sound(subject: str, name: str, option: Option) -> None:
     if not (isinstance(name, str) and re.fullmatch("[a-z][a-z0-9_]*", name)):
         raise UsageError(f"{subject} needs a name of lower-case letters, digits and underscores.")
-    if name in (*FLAT_TYPES, *_COLUMNS):
+    if name in (*FLAT_TYPES, *_COLUMNS, *(f"{kind}_object" for kind in SOURCES)):
         raise UsageError(f"{subject} has the name of one of cora's own keys: choose another.")
     if not all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in option[:3]):
         raise UsageError(f"{subject} must be a number, or an Option of numbers.")

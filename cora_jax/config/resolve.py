@@ -8,12 +8,11 @@ from typing import Any, NamedTuple, TypeVar
 from cora_envs.errors import UsageError, unknown_name
 from cora_envs.protocol import EnvSpec
 from cora_envs.values import NUMBER_HINT, require_between
-from cora_jax.config.defaults import default_values
-from cora_jax.config.defaults.families import Values
+from cora_jax.config.defaults import LONG_EPISODE, default_values
 from cora_jax.config.methods import declared_options, find_method
 from cora_jax.config.plan import Plan, ceil_div, env_name, network_name
 from cora_jax.config.request import AlgoSource, Config, algo_name
-from cora_jax.settings import DEFAULTS, RANGES
+from cora_jax.settings import DEFAULTS, RANGES, Values
 
 AnyConfig = TypeVar("AnyConfig", bound=Config)
 
@@ -135,7 +134,7 @@ def _fitted_noise(values: Values, given: Values, changes: list[str]) -> Values:
 
 def _with_evaluations(plan: Plan, spec: EnvSpec, bridged: bool) -> Plan:
     """With the default `eval_episodes` and `eval_every`. Step counts decide, so runs repeat."""
-    is_slow = bridged or spec.max_steps > 256
+    is_slow = bridged or spec.max_steps > LONG_EPISODE
     plan = replace(plan, eval_episodes=plan.eval_episodes or (32 if is_slow else 128))
     if plan.eval_every is not None:
         return plan

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from cora_envs.errors import UsageError, warn
 from cora_envs.protocol import EnvSpec
 from cora_envs.reading import reading_of
-from cora_jax.config.defaults.families import Values
 from cora_jax.config.file import config_text
 from cora_jax.config.methods import find_method
 from cora_jax.config.plan import Plan, in_one_spelling
@@ -24,6 +23,7 @@ from cora_jax.run.claim import Claim, identities_of, keep_identities
 from cora_jax.run.planning import narrow_batch_notes, plan_run, unread_notes
 from cora_jax.run.result import Callback, Display, Run
 from cora_jax.run.tracking import Trackers, trackers_of
+from cora_jax.settings import Values
 from cora_jax.store import checkpoints, migrations
 from cora_jax.store import summary as summaries
 from cora_jax.store.files import DamagedFileError, Json, write_atomically, write_json

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING
 
 from cora_envs.protocol import Env, HostEnv
 from cora_envs.registry import task_name_of
-from cora_jax.config.defaults.families import Values
-from cora_jax.config.defaults.presets import NARROW_BATCH
 from cora_jax.config.plan import Plan
+from cora_jax.config.presets import NARROW_BATCH
 from cora_jax.config.request import Config
 from cora_jax.config.resolve import Resolved, resolve
-from cora_jax.settings import NETWORK_SETTINGS, SettingValue, std_floor
+from cora_jax.settings import NETWORK_SETTINGS, SettingValue, Values, std_floor
 from cora_jax.store import migrations
 from cora_jax.store.folder import RunFolder
 

@@ -110,25 +110,27 @@ def _text(estimate: Estimate, sign: str = "") -> str:
     return f"{value} ± {half:.{digits}f}" if np.isfinite(half) else value
 
 
-def _gain(ours: np.ndarray, theirs: np.ndarray) -> str:
+def gain_text(ours: np.ndarray, theirs: np.ndarray) -> str:
     gain = difference_interval(ours, theirs)
     if not gain.excludes(0):
         return _text(gain, "+")
     return f"{_text(gain, '+')} {'▲' if gain.value > 0 else '▼'}"
 
 
-def _score(record: Record) -> str:
+def score_text(record: Record) -> str:
     return _text(mean_interval(finals(record)))
 
 
 def _score_row(task: Task) -> list[str]:
-    scores = [_score(task.records[method]) for method in COMPARED]
+    scores = [score_text(task.records[method]) for method in COMPARED]
     return [task.name, str(task.agents), f"{task.records['cora']['env_steps']:,}", *scores]
 
 
 def _gain_row(task: Task) -> list[str]:
     cora, baselines = task.records["cora"], (task.mappo, task.records["ippo"])
-    gains = [_gain(score(cora), score(other)) for other in baselines for score in (finals, areas)]
+    gains = [
+        gain_text(score(cora), score(other)) for other in baselines for score in (finals, areas)
+    ]
     return [task.name, str(task.agents), *gains]
 
 
@@ -141,8 +143,14 @@ def _cost_row(task: Task) -> list[str]:
 def _control_row(task: Task) -> list[str]:
     summed, plain, cora = (task.records[m] for m in ("neighbour-sum", "plain-effects", "cora"))
     path = record_path(f"{cora['task']} neighbours=false", "cora")
-    learnt = _score(json.loads(path.read_text())) if path.exists() else "not run"
-    return [task.name, _score(summed), _score(plain), _gain(finals(cora), finals(plain)), learnt]
+    learnt = score_text(json.loads(path.read_text())) if path.exists() else "not run"
+    return [
+        task.name,
+        score_text(summed),
+        score_text(plain),
+        gain_text(finals(cora), finals(plain)),
+        learnt,
+    ]
 
 
 def _figure(tasks: list[Task]) -> Figure:

@@ -79,6 +79,11 @@ def record_of(run: Run) -> Record:
     }
 
 
+def is_of_0_3_0(record: Record) -> bool:
+    """Whether it was measured with the defaults of release 0.3.0, which had no `muon_actors`."""
+    return "muon_actors" not in record["config"]
+
+
 def acting_mark(record: Record) -> str:
     """What follows a final score in a table. The pages say that a score without it is greedy."""
     return "" if record["acting"] == "greedy" else f" ({record['acting']})"

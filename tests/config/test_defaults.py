@@ -3,12 +3,11 @@ from dataclasses import replace
 
 import pytest
 
-from cora_envs import EnvSpec, make
+from cora_envs import EnvSpec
 from cora_envs.registry import task_names
 from cora_jax import Config
 from cora_jax.config.methods import METHODS
 from cora_jax.config.resolve import resolve
-from cora_jax.run.planning import plan_run
 from cora_jax.settings import Settings
 from tests.defaults import default_settings
 
@@ -47,11 +46,34 @@ def test_the_replay_controls_differ_from_cora_replay_in_no_setting(family):
             assert default_settings(task, algo, None) == default_settings(task, "cora-replay", None)
 
 
-@pytest.mark.parametrize("algo", ["team-sum", METHODS["team-sum"]])
-def test_a_method_has_its_own_row_though_it_shares_mappos_rule(algo):
-    plan = plan_run(Config(env="teams/commons", algo=algo), make("teams/commons")).plan
-    assert (plan.settings.actor_lr, plan.settings.entropy) == (1.5e-3, 0.01)
-    assert default_settings("teams/commons", "mappo").actor_lr == 1.5e-2
+def spec_of(agents, max_steps, **fields):
+    return EnvSpec((1,) * agents, (2,) * agents, 1, max_steps, **fields)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [spec_of(3, 25), spec_of(64, 64, agent_rewards="mean"), spec_of(2, 999, continuous=True)],
+)
+def test_the_defaults_follow_the_spec_and_neither_the_name_nor_the_method(spec):
+    tasks = (
+        "mpe/simple_spread",
+        "teams/commons",
+        "smax/3m",
+        "mabrax/halfcheetah_6x1",
+        "matrix:own",
+    )
+    methods = ("cora", "mappo", "ippo", "team-sum", METHODS["team-sum"])
+    found = {default_settings(task, algo, spec=spec) for task in tasks for algo in methods}
+    assert len(found) == 1
+
+
+@pytest.mark.parametrize(
+    ("max_steps", "horizon"),
+    [(1, (0.95, 0)), (25, (0.95, 0.6)), (100, (0.98, 0.9)), (999, (0.99, 0.95))],
+)
+def test_the_horizon_follows_the_episodes_length(max_steps, horizon):
+    settings = default_settings("own:task", "cora", spec=spec_of(3, max_steps))
+    assert (settings.gamma, settings.gae_lambda) == horizon
 
 
 @pytest.mark.parametrize("passed", [lambda x: x, copy.deepcopy])

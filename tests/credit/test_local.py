@@ -258,8 +258,9 @@ def test_cora_has_a_game_for_each_agent_only_with_their_rewards_and_the_setting(
 @pytest.mark.slow
 def test_no_array_of_an_update_grows_faster_than_the_team():
     def largest(agents):
-        settings = default_settings("teams/traffic", "cora", None)
-        trainer = Trainer(open_batch(make("teams/traffic", agents=agents), 2), "cora", settings)
+        env = make("teams/traffic", agents=agents)
+        settings = default_settings("teams/traffic", "cora", spec=env.spec)
+        trainer = Trainer(open_batch(env, 2), "cora", settings)
         state = jax.eval_shape(trainer.init, KEY, settings.hyper)
         shapes = re.findall(r"tensor<([\dx]+)x\w+>", jax.jit(trainer.update).lower(state).as_text())
         return max(math.prod(map(int, shape.split("x"))) for shape in set(shapes))

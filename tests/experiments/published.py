@@ -1,12 +1,28 @@
 """Comparing the config of a published score with today's defaults."""
 
+import functools
+
+from cora_envs import make
 from cora_jax.store.migrations import upgraded_stored_config
+from tests.defaults import default_settings
+from tests.extras import needs
+
+_EXTRAS = {"jumanji": "jumanji", "pettingzoo": "pettingzoo", "sumo": "sumo_rl"}
 
 
 def stale_settings(config, defaults):
     """The names of the settings that the run of `config` had at another value than the default."""
     recorded = upgraded_stored_config(config)
-    unread = {"cnn", "tables", "candidates"}  # No published task has these, or so many agents.
-    if recorded.get("algo") in ("mappo", "optimistic-mappo"):
-        unread.add("actor_features")
-    return [name for name in defaults if name not in unread and recorded[name] != defaults[name]]
+    return [name for name in defaults if recorded[name] != defaults[name]]
+
+
+@functools.cache
+def _spec(task, **options):
+    if (family := task.partition("/")[0]) in _EXTRAS:
+        needs(_EXTRAS[family], family)
+    return make(task, **options).spec
+
+
+def assert_defaults(task, options, algo, recorded):
+    defaults = default_settings(task, algo, spec=_spec(task, **options))
+    assert not stale_settings(recorded, vars(defaults)), (task, algo)

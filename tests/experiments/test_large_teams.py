@@ -1,27 +1,42 @@
+import json
+
 import numpy as np
 import pytest
 
+from experiments import team_defaults
 from experiments.common.large_teams_report import PAGE, Task, page_text, read_tasks
 from experiments.large_teams import best_point, tune
-from tests.defaults import default_settings
-from tests.experiments.published import stale_settings
+from tests.experiments.published import assert_defaults, stale_settings
 
 TASKS = read_tasks()
 
 
 def test_the_page_shows_the_records():
     page = PAGE.read_text("utf-8")
-    assert TASKS and page_text(page, TASKS) == page
+    assert TASKS and page_text(page, TASKS) == page == team_defaults.with_table(page)
 
 
 @pytest.mark.parametrize("task", TASKS, ids=lambda task: f"{task.name}-{task.agents}")
-def test_the_methods_had_the_same_budget_and_each_ran_with_its_defaults(task):
+def test_the_methods_had_the_same_budget(task):
     compared = [task.records[method] for method in ("mappo", "team-sum", "ippo", "cora")]
     budgets = {(len(each["trials"]), each["env_steps"], *each["seeds"]) for each in compared}
     assert len(budgets) == 1
-    for method, record in task.records.items():
-        defaults = vars(default_settings(task.name, method, None))
-        assert not stale_settings(record["settings"], defaults), method
+
+
+@pytest.mark.slow
+def test_the_table_of_the_defaults_has_todays():
+    records = [json.loads(path.read_text()) for path in team_defaults.DATA.glob("*.json")]
+    assert records
+    for record in records:
+        task, *options = record["task"].split()
+        options = dict(option.split("=") for option in options)
+        assert_defaults(task, options, record["method"], record["settings"])
+
+
+def test_a_setting_that_a_record_lacks_or_changes_is_stale():
+    assert not stale_settings({"clip": 0.2}, {"clip": 0.2, "muon": False})
+    assert stale_settings({"clip": 0.3}, {"clip": 0.2}) == ["clip"]
+    assert stale_settings({}, {"muon": True}) == ["muon"]
 
 
 def test_tuning_finds_the_best_of_its_trials():

@@ -24,8 +24,9 @@ from tests.tiny import slow
     ],
 )
 def test_the_return_passes_a_threshold_only_with_the_right_sign(task, algo, steps, threshold):
-    settings = replace(default_settings(task, algo, None), hidden_size=32)
-    trainer = Trainer(open_batch(make(task), settings.num_envs), algo, settings)
+    env = make(task)
+    settings = replace(default_settings(task, algo, spec=env.spec), hidden_size=32)
+    trainer = Trainer(open_batch(env, settings.num_envs), algo, settings)
     updates = steps // (settings.num_envs * settings.rollout_steps)
 
     @jax.jit

@@ -31,12 +31,12 @@ def test_a_replay_buffer_holds_as_many_updates_as_without_it():
 
 @pytest.mark.parametrize(
     ("platform", "preset", "members", "notes"),
-    [("gpu", None, 8, 1), ("cpu", None, 8, 0), ("gpu", "gpu", 1, 0), ("gpu", None, 16, 0)],
+    [("gpu", None, 8, 1), ("cpu", None, 8, 0), ("gpu", "gpu", 1, 0), ("gpu", None, 32, 0)],
 )
 def test_only_a_narrow_batch_on_an_accelerator_is_mentioned(platform, preset, members, notes):
     found = narrow_batch_notes(plan_run(Config(preset=preset)).plan, platform, members)
     assert len(found) == notes and all(
-        "512 environments" in x and "--preset gpu" in x for x in found
+        "256 environments" in x and "--preset gpu" in x for x in found
     )
 
 

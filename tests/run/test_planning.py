@@ -4,12 +4,13 @@ import jax
 import pytest
 from jax.interpreters import partial_eval
 
-from cora_envs import make
+from cora_envs import EnvSpec, make
 from cora_envs.batch import open_batch
 from cora_envs.errors import UsageError
 from cora_jax import Config, train
 from cora_jax.cli import run_command
 from cora_jax.config.methods import METHODS
+from cora_jax.config.resolve import resolve
 from cora_jax.credit import Method
 from cora_jax.credit.baselines import shared_advantage
 from cora_jax.ppo.trainer import Trainer, unread_settings
@@ -43,10 +44,10 @@ def test_help_lists_each_setting_under_its_group(capsys):
 @pytest.mark.parametrize(
     ("values", "batch", "said"),
     [
-        ({"env": "smax/8m", "recurrent": True, "num_envs": 20}, (20, 16, 4), "is 4 instead of 8"),
-        ({"env": "smax/8m", "recurrent": True, "minibatches": 5}, (65, 16, 5), "num_envs is 65"),
+        ({"env": "smax/8m", "recurrent": True, "num_envs": 10}, (10, 16, 2), "is 2 instead of 4"),
+        ({"env": "smax/8m", "recurrent": True, "minibatches": 5}, (35, 16, 5), "num_envs is 35"),
         ({"env": "mpe", "algo": "cora-replay", "minibatches": 3}, (16, 9, 3), "rollout_steps is 9"),
-        ({"env": "smax/8m", "rollout_steps": 7, "minibatches": 3}, (66, 7, 3), "num_envs is 66"),
+        ({"env": "smax/8m", "rollout_steps": 7, "minibatches": 3}, (33, 7, 3), "num_envs is 33"),
     ],
 )
 def test_a_batch_that_gives_way_is_said(values, batch, said):
@@ -64,7 +65,10 @@ def test_only_sizes_that_were_all_given_are_refused():
 def test_a_task_made_by_name_keeps_its_defaults():
     env = make("matrix/peaks_5")
     plan = planned(make(env), env=env).plan
-    assert (plan.settings, plan.steps) == (default_settings("matrix", "cora"), 48_000)
+    assert (plan.settings, plan.steps) == (
+        default_settings("matrix", "cora", spec=env.spec),
+        48_000,
+    )
 
 
 @pytest.mark.parametrize(
@@ -79,11 +83,11 @@ def test_a_task_made_by_name_keeps_its_defaults():
 )
 def test_a_method_gets_its_defaults_however_it_is_passed(algo, like):
     plan = planned(Relay(), env="mabrax/ant_4x2", algo=algo).plan
-    assert plan.settings == default_settings("mabrax/ant_4x2", like, None)
+    assert plan.settings == default_settings("mabrax/ant_4x2", like, spec=Relay().spec)
 
 
 @pytest.mark.parametrize(
-    ("agents", "steps", "ids"), [(3, 2_048, True), (16, 128, True), (200, 32, False)]
+    ("agents", "steps", "ids"), [(3, 512, True), (16, 32, True), (200, 32, False)]
 )
 def test_an_unknown_tasks_batch_follows_its_teams_size(agents, steps, ids):
     plan = planned(make(Ring(agents)), env=Ring(agents)).plan
@@ -100,7 +104,7 @@ def test_an_unknown_tasks_batch_follows_its_teams_size(agents, steps, ids):
     ],
 )
 def test_min_std_is_honoured_or_said(given, floor, said):
-    plan, changes, _ = planned(Relay(continuous=True), env="mabrax/hopper_3x1", **given)
+    plan, changes, _ = resolve(Config(settings=given), EnvSpec((1,), (2,), 1, 1_000, True))
     assert std_floor(plan.settings) == floor
     assert len(changes) == 1 and said in changes[0]
 

@@ -6,8 +6,7 @@ its updates, and the length of their rollouts.
 
 from typing import NamedTuple
 
-from cora_jax.config.defaults.families import Values
-from cora_jax.settings import DEFAULTS, SettingValue
+from cora_jax.settings import DEFAULTS, SettingValue, Values
 
 _COLUMNS = ("actor_lr", "critic_lr", "clip", "entropy", "mc_samples", "num_envs")
 _TABLE = {
