@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         solidarity,
         value_coalitions,
     )
+    from cora_jax.policies.cross_play import cross_play
     from cora_jax.policies.explain import explain
     from cora_jax.policies.onnx_export import export
     from cora_jax.policies.playing import evaluate, render
@@ -42,6 +43,7 @@ __all__ = [
     "banzhaf",
     "cis",
     "compare",
+    "cross_play",
     "evaluate",
     "explain",
     "export",
@@ -61,6 +63,7 @@ _HOMES = dict.fromkeys(__all__, "core") | {
     "Progress": "run.result",
     "Run": "run.result",
     "compare": "report.publish",
+    "cross_play": "policies.cross_play",
     "evaluate": "policies.playing",
     "explain": "policies.explain",
     "export": "policies.onnx_export",

@@ -31,6 +31,9 @@ def add_policy_flags(commands: dict[str, argparse.ArgumentParser]) -> None:
     add_to("eval render", "--env", metavar="TASK", help="Play another task than the run's.")
     add_to("eval render", "--env-options", **pairs, help="Play with other options.")
     add_to("eval", "--episodes", metavar="N", help="For each seed; default: as at the run's end.")
+    add_to("eval", "others", metavar="DIR", nargs="*", help="With --cross, further runs.")
+    add_to("eval", "--cross", **switch, help="Score every pair of seeds as one team.")
+    add_to("eval", "--out", metavar="FILE", help="The figure of --cross. Default: DIR/cross.png.")
     add_to("eval", "--json", **switch, help="Print JSON instead of a table.")
     add_to("render", "--out", metavar="FILE", help="Default: DIR/episode.gif.")
     add_to("explain", "--out", metavar="FILE", help="Default: DIR/credit.png; the CSV goes beside.")
@@ -47,6 +50,10 @@ def _eval(arguments: argparse.Namespace) -> None:
     folder = RunFolder.existing(arguments.folder)
     episodes = folder.read_plan().changed(eval_episodes=arguments.episodes).eval_episodes
     options = _playing(arguments)
+    if arguments.cross:
+        return _cross(arguments, episodes=episodes, **options)
+    if arguments.others or arguments.out:
+        raise UsageError("Several folders, and --out, need --cross. `cora compare` compares runs.")
     from cora_jax.policies.playing import evaluate
     from cora_jax.report.tables import env_metrics_table, score_table
 
@@ -62,6 +69,19 @@ def _eval(arguments: argparse.Namespace) -> None:
     score_table(f"{which} {result.env_steps:,} steps: {how}", result.seeds).show()
     if metrics := env_metrics_table(result.seeds):
         metrics.show()
+
+
+def _cross(arguments: argparse.Namespace, **options: Any) -> None:
+    out = _folder_and_out(arguments, "cross.png", ".pdf", ".svg")[1]
+    from cora_jax.policies.cross_play import cross_play
+
+    result = cross_play([arguments.folder, *arguments.others], out, **options)
+    if arguments.json:
+        text = json.dumps(result._asdict(), default=lambda matrix: matrix.tolist())
+        print(json.dumps(json.loads(text, parse_constant=lambda _: None)))  # JSON has no NaN.
+    else:
+        result.table().show()
+        print(f"\nThe figure is {out}")
 
 
 def _render(arguments: argparse.Namespace) -> None:
@@ -108,13 +128,13 @@ def _way(greedy: bool) -> str:
     return "greedy" if greedy else "sampled"
 
 
-def _folder_and_out(arguments: argparse.Namespace, name: str) -> tuple[Path, Path]:
+def _folder_and_out(arguments: argparse.Namespace, name: str, *suffixes: str) -> tuple[Path, Path]:
     from cora_jax.store.folder import RunFolder
 
-    folder, suffix = RunFolder.existing(arguments.folder).path, Path(name).suffix
+    folder, suffixes = RunFolder.existing(arguments.folder).path, (Path(name).suffix, *suffixes)
     out = Path(arguments.out).expanduser() if arguments.out else folder / name
-    if out.suffix.lower() != suffix:
-        raise UsageError(f"--out must name a {suffix} file, not {out}.")
+    if out.suffix.lower() not in suffixes:
+        raise UsageError(f"--out must name a {' or '.join(suffixes)} file, not {out}.")
     return folder, out
 
 

@@ -7,7 +7,7 @@ import contextlib
 from collections.abc import Mapping, Sequence
 from functools import partial
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,11 @@ from cora_envs.errors import UsageError, warn
 from cora_envs.reading import Reading
 from cora_envs.spaces import Nested, Space, mask_in
 from cora_envs.spaces.actions import decoders_of
+from cora_jax.learning.distributions import ActionDistribution, Categorical
 from cora_jax.ppo.policy import Policy, PolicyParams
+
+if TYPE_CHECKING:
+    import distrax
 
 
 class TrainedPolicy:
@@ -41,8 +45,8 @@ class TrainedPolicy:
         self._views = reading.observations or ours
         self._masks = [Space("box", (size,)) for size in spec.action_sizes]
         self._decoders = decoders_of(reading.actions, reading.agents) if reading.actions else []
-        self._policy, self._act = policy, jax.jit(partial(_act, policy))
-        self._has_warned = False
+        self._act, self._step = jax.jit(partial(_act, policy)), jax.jit(partial(_step, policy))
+        self._policy, self._has_warned = policy, False
 
     def act(
         self,
@@ -63,16 +67,24 @@ class TrainedPolicy:
             key: to sample with.
             greedy: by default, it acts greedily without a key. `self.greedy` acts as was scored.
         """
-        key = self._sampling_key(key, greedy)
-        xp = _library(obs, action_mask)
+        key, xp = self._sampling_key(key, greedy), _library(obs, action_mask)
+        stacked, mask, options = self._read(obs, action_mask, xp)
+        actions, memory = self._act(key, self.params, stacked, memory, mask)
         if isinstance(obs, Mapping):
-            return self._act_by_agent(obs, memory, action_mask, key, xp)
-        stacked = _stacked("obs", obs, self._views, xp)
-        if action_mask is not None:
-            action_mask = _stacked("action_mask", action_mask, self._masks, xp)
-        elif isinstance(obs, list | tuple) and any(isinstance(own, dict) for own in obs):
-            action_mask = self._read_masks(list(map(mask_in, obs)), xp)[0]
-        return self._act(self.params, stacked, memory, action_mask, key)
+            actions = self._by_agent(self._places_of(obs), xp.asarray(actions), options, xp)
+        return actions, memory
+
+    def distribution(
+        self, obs: Nested, memory: Array | None = None, *, action_mask: Nested = None
+    ) -> tuple["distrax.Categorical | distrax.Normal", Array]:
+        """What `act` samples from, for all agents in their order, and the next memory."""
+        import distrax
+
+        stacked, mask, _ = self._read(obs, action_mask, _library(obs, action_mask))
+        memory, wanted = self._step(self.params, stacked, memory, mask)
+        if isinstance(wanted, Categorical):
+            return distrax.Categorical(wanted.logits), memory
+        return distrax.Normal(wanted.mean, wanted.std), memory
 
     def initial_memory(self, batch_shape: tuple[int, ...] = ()) -> Array:
         return self._policy.initial_memory(batch_shape)
@@ -86,38 +98,48 @@ class TrainedPolicy:
             self._has_warned = True
         return None if greedy else key
 
-    def _act_by_agent(
-        self, obs: Mapping, memory: Array | None, masks: Any, key: Array | None, xp: ModuleType
-    ) -> tuple[dict, Array]:
-        """An agent that is absent observes zeros, as in training, and gets no action."""
-        places = {agent: self._place(agent) for agent in obs if agent != "world_state"}
-        seen = {i: _vector(obs[agent], self._views[i], xp) for agent, i in places.items()}
-        if batch := next(iter(seen.values()), np.zeros(1)).shape[:-1]:
-            keys = None if key is None else jax.random.split(key, batch[0])
-            return jax.vmap(partial(self._act_by_agent, xp=jnp))(obs, memory, masks, keys)
+    def _read(self, obs: Nested, masks: Nested, xp: ModuleType) -> tuple[Array, Array | None, Any]:
+        """The observations and the mask as [..., agent, size], and the decoders' options."""
+        if isinstance(obs, Mapping):
+            return self._read_by_agent(obs, masks, xp)
+        stacked = _stacked("obs", obs, self._views, xp)
+        if masks is not None:
+            return stacked, _stacked("action_mask", masks, self._masks, xp), None
+        if isinstance(obs, list | tuple) and any(isinstance(own, dict) for own in obs):
+            return stacked, *self._read_masks(list(map(mask_in, obs)), xp)
+        return stacked, None, None
+
+    def _read_by_agent(self, obs: Mapping, masks: Any, xp: ModuleType) -> tuple[Array, Array, Any]:
+        """An agent that is absent observes zeros, as in training."""
         if masks is not None and not isinstance(masks, Mapping):
             raise UsageError("obs is a dict by agent, so action_mask must be one too.")
-
-        agents = range(self.spec.num_agents)
+        places, agents = self._places_of(obs), range(self.spec.num_agents)
+        seen = {i: _vector(obs[agent], self._views[i], xp) for agent, i in places.items()}
+        if any(x.ndim > 1 for x in seen.values()):
+            return jax.vmap(partial(self._read_by_agent, xp=jnp))(obs, masks)
         vectors = [seen[i] if i in seen else np.zeros(self._views[i].size) for i in agents]
         given = {i: (masks or {}).get(agent, mask_in(obs[agent])) for agent, i in places.items()}
-        mask, options = self._read_masks([given.get(i) for i in agents], xp)
-        actions, memory = self._act(self.params, _padded(vectors, xp), memory, mask, key)
-        actions = xp.asarray(actions)
+        return _padded(vectors, xp), *self._read_masks([given.get(i) for i in agents], xp)
+
+    def _by_agent(self, places: dict, actions: Array, options: Any, xp: ModuleType) -> dict:
+        """The actions of the agents in these places, as the simulator takes them."""
+        if actions.ndim > 1 + self.spec.continuous:
+            return jax.vmap(partial(self._by_agent, places, xp=jnp))(actions, options)
 
         def own(i: int) -> Nested:
             action = actions[i, : self.spec.action_sizes[i]] if self.spec.continuous else actions[i]
             return self._decoders[i].decode(action, options[i], xp) if self._decoders else action
 
-        return {agent: own(i) for agent, i in places.items()}, memory
+        return {agent: own(i) for agent, i in places.items()}
 
-    def _place(self, agent: object) -> int:
-        if str(agent) not in self._places:
+    def _places_of(self, obs: Mapping) -> dict:
+        agents = [agent for agent in obs if agent != "world_state"]
+        if unknown := [agent for agent in agents if str(agent) not in self._places]:
             known = f"Its agents are {', '.join(self._places)}" if self._places else "It names none"
             raise UsageError(
-                f"The run has no agent {agent!r}. {known}. A list in the agents' order also serves."
+                f"The run has no agent {unknown[0]!r}. {known}. A list in their order also serves."
             )
-        return self._places[str(agent)]
+        return {agent: self._places[str(agent)] for agent in agents}
 
     def _read_masks(self, given: Sequence[Nested], xp: ModuleType) -> tuple[Array, Sequence[Any]]:
         """From the simulator's masks, or None, to the policy's and the options of each decoder."""
@@ -133,23 +155,22 @@ class TrainedPolicy:
         return _padded(masks, xp), options
 
 
-def _act(
-    policy: Policy,
-    params: PolicyParams,
-    obs: Array,
-    memory: Array | None,
-    action_mask: Array | None,
-    key: Array,
-) -> tuple[Array, Array]:
+def _step(
+    policy: Policy, params: PolicyParams, obs: Array, memory: Array | None, given: Array | None
+) -> tuple[Array, ActionDistribution]:
     spec = policy.spec
     mask = jnp.arange(spec.action_size) < np.array(spec.action_sizes)[:, None]
-    if action_mask is not None:
-        mask &= action_mask.astype(bool)
+    if given is not None:
+        mask &= given.astype(bool)
     mask = jnp.broadcast_to(mask, (*obs.shape[:-1], spec.action_size))
     if memory is None:
         memory = policy.initial_memory(obs.shape[:-2])
-    memory, actions = policy.act(params, memory, obs.astype(jnp.float32), mask, key, key is None)
-    return actions, memory
+    return policy.step(params, memory, obs.astype(jnp.float32), mask)
+
+
+def _act(policy: Policy, key: Array | None, *inputs: Any) -> tuple[Array, Array]:
+    memory, wanted = _step(policy, *inputs)
+    return wanted.for_env(wanted.mode() if key is None else wanted.sample(key)), memory
 
 
 def _library(*values: Nested) -> ModuleType:

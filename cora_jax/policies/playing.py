@@ -16,7 +16,7 @@ from cora_envs.batch import without_typed_keys
 from cora_envs.errors import UsageError
 from cora_envs.protocol import Drawable, Env, EnvState, HostEnv, Outcome, offers
 from cora_envs.registry import build
-from cora_jax.config.plan import env_name
+from cora_jax.config.plan import Plan, env_name
 from cora_jax.config.request import Config, EnvSource, NetworkSource
 from cora_jax.devices.compiled_evaluation import (
     BEST_STREAM,
@@ -72,6 +72,18 @@ def open_run(
     return replace(saved, history=history, policy=policy, params=params), env
 
 
+def evaluator_for(
+    plan: Plan, env: Env | HostEnv, policy: Any, params: Any, members: int
+) -> Evaluator:
+    placement = Placement.over_devices(members, 1 if isinstance(env, HostEnv) else plan.devices)
+    return Evaluator.of_run(plan, env, policy, placement, params)
+
+
+def stream_of(saved: SavedPolicies) -> int:
+    """The last policies repeat the final evaluation. The best get episodes that chose nothing."""
+    return BEST_STREAM if saved.best_steps else FINAL_STREAM
+
+
 class _Scores(NamedTuple):
     env_steps: int
     """How long the policies had trained."""
@@ -103,13 +115,10 @@ def evaluate(
     """
     saved, env = open_run(folder, env, trust_code, best, env_options, network, greedy)
     plan = saved.history.plan.changed(eval_episodes=episodes)
-    most = 1 if isinstance(env, HostEnv) else plan.devices
-    placement = Placement.over_devices(len(plan.members), most)
-    evaluator = Evaluator.of_run(plan, env, saved.policy, placement, saved.params)
+    evaluator = evaluator_for(plan, env, saved.policy, saved.params, len(plan.members))
     with contextlib.closing(evaluator):
-        seeds = (member.seed for member in plan.members)
-        stream = BEST_STREAM if best else FINAL_STREAM
-        played = evaluator.play(saved.params, seeds, stream, acting=cast(str, saved.acting))
+        seeds, acting = (member.seed for member in plan.members), cast(str, saved.acting)
+        played = evaluator.play(saved.params, seeds, stream_of(saved), acting=acting)
     scores = member_scores(saved.history, played, saved.diverged, env.spec.metrics)
     warn_of_unscored(plan.members, scores)
     for score, steps in zip(scores, saved.best_steps, strict=False):

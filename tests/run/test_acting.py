@@ -94,3 +94,20 @@ def test_a_policy_that_was_scored_by_sampling_says_so_once_if_it_cannot(capsys):
     for _ in range(2):
         np.testing.assert_array_equal(policy.act(obs)[0], greedy)
     assert capsys.readouterr().err.count("scored by sampling") == 1
+
+
+def test_the_distribution_is_the_one_that_is_sampled(mixed):
+    obs, mask = [2, {"grid": CELLS, "cue": 3}], [[1, 0, 1], [1, 1, 1]]
+    wanted, memory = mixed.distribution(obs, action_mask=mask)
+    keys = jax.random.split(KEY, 20_000)
+    drawn = jax.vmap(lambda key: mixed.act(obs, action_mask=mask, key=key)[0])(keys)
+    np.testing.assert_allclose(np.eye(3)[drawn].mean(0), wanted.probs, atol=0.015)
+    np.testing.assert_allclose(memory, mixed.act(obs)[1], atol=1e-6)
+    assert wanted.probs[0, 1] == 0 and wanted.probs[1].min() > 0.02
+
+    policy, obs = policy_of((GRID, GRID), (FORCE, FORCE)), {"a": CELLS, "b": -CELLS}
+    normal = policy.distribution(obs)[0]
+    drawn = jax.vmap(lambda key: policy.act([-CELLS, CELLS], key=key)[0])(keys)
+    clipped = np.clip(normal.sample(seed=KEY, sample_shape=len(keys)), -1, 1)
+    np.testing.assert_allclose(drawn.mean(0), clipped.mean(0), atol=0.03)
+    np.testing.assert_allclose(drawn.std(0), clipped.std(0), atol=0.03)
