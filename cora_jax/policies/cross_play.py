@@ -59,7 +59,7 @@ class CrossPlay(NamedTuple):
         (metric, scores), places = self._shown(), range(len(self.names))
         figure = Figure((7, 5), layout="constrained")
         axes = figure.subplots()
-        figure.colorbar(axes.imshow(scores, "viridis"), label=metric_text(metric))
+        figure.colorbar(axes.imshow(scores, aspect="auto"), label=metric_text(metric))
         axes.set(xlabel="the other agents' policy", ylabel="the first agents' policy")
         axes.locator_params(integer=True)
         if len(places) <= _MOST_NUMBERED:
