@@ -38,24 +38,28 @@ _LENGTHS_BY_TEAM = {64: 25_600, 32: 50_000, 16: 100_000, 1: 500_000}
 
 _ADAM: Values = {"muon": False, "muon_actors": False, "actor_features": False}
 
+# An outnumbered team soon settles on a charge, which loses, unless it learns slowly and explores.
+_OUTNUMBERED: Values = {
+    "muon": False,
+    "muon_actors": False,
+    "num_envs": 64,
+    "epochs": 1,
+    "minibatches": 8,
+    "actor_lr": 4e-3,
+    "critic_lr": 4e-3,
+    "credit_lr": 2e-3,
+    "gamma": 0.99,
+    "entropy": 0.06,
+}
+
 _ON_POLICY_ROWS: dict[str, Values] = {
     # One step is an episode, and the run is short.
     "differential*": {"num_envs": 8, "rollout_steps": 1, "epochs": 4, "minibatches": 1},
     # Good joint actions are rare, and only optimism finds them.
     "matrix*": {"optimism": 2.0},
-    # An outnumbered team soon settles on a charge, which loses, unless it keeps exploring.
-    "smax/5m_vs_6m": {
-        "muon": False,
-        "muon_actors": False,
-        "num_envs": 64,
-        "epochs": 1,
-        "actor_lr": 4e-3,
-        "critic_lr": 4e-3,
-        "credit_lr": 2e-3,
-        "gamma": 0.99,
-        "gae_lambda": 0.95,
-        "entropy": 0.06,
-    },
+    "smax/5m_vs_6m": {**_OUTNUMBERED, "minibatches": 4, "gae_lambda": 0.95},
+    "smax/10m_vs_11m": _OUTNUMBERED,
+    "smax/27m_vs_30m": _OUTNUMBERED,
     # A delivery is at first very rare. Muon takes full steps on the noise between them.
     "jumanji/rware-*": {
         **_ADAM,
