@@ -16,6 +16,7 @@ from jax import Array
 from cora_envs.entities import Group
 from cora_envs.protocol import EnvSpec
 from cora_jax.learning.moments import safe_divide
+from cora_jax.learning.networks.entities import locate
 from cora_jax.settings import Settings
 
 _DECAY = 0.99
@@ -112,6 +113,12 @@ class Neighbourhood:
         return jax.lax.map(choose_anew, rows, batch_size=_AGENTS_AT_ONCE)
 
 
+def known_slots(spec: EnvSpec, settings: Settings) -> int:
+    """The slots of the neighbours that the task names or its entities give; otherwise 0."""
+    nearest = min(settings.neighbours, spec.num_agents - 1) if _placed_teammates(spec) else 0
+    return spec.neighbours or nearest
+
+
 def nearest_teammates(spec: EnvSpec, settings: Settings, obs: Array) -> Array | None:
     """int32 [..., agent, slot] from `obs` [..., agent, obs_size]: the nearest that each one sees.
 
@@ -120,12 +127,17 @@ def nearest_teammates(spec: EnvSpec, settings: Settings, obs: Array) -> Array | 
     group = _placed_teammates(spec)
     if group is None:
         return None
-    teammates = obs[..., group.start : group.end].reshape(*obs.shape[:-1], group.count, group.size)
-    squares = (teammates[..., np.array(group.position)] ** 2).sum(-1)
-    if group.visible is not None:
-        squares = jnp.where(teammates[..., group.visible] != 0, squares, jnp.inf)
-    nearness, places = jax.lax.top_k(-squares, min(settings.neighbours, group.count))
-    agents = places + (places >= np.arange(spec.num_agents)[:, None])  # A list skips its owner.
+    assert spec.entities
+    n, axes = spec.num_agents, np.array(group.position)
+    samples = obs.astype(jnp.float32).reshape(-1, obs.shape[-1]).T
+    table, visible = locate(group, spec.entities.position, samples)
+    squares = jnp.where(visible, (table[:, axes] ** 2).sum(1), jnp.inf).T
+    squares = squares.reshape(*obs.shape[:-1], group.count)
+    if group.count == n:
+        squares = jnp.where(np.eye(n, dtype=bool), jnp.inf, squares)
+    nearness, agents = jax.lax.top_k(-squares, min(settings.neighbours, n - 1))
+    if group.count < n:  # The list skips its owner.
+        agents += agents >= np.arange(n)[:, None]
     return jnp.where(nearness > -jnp.inf, agents, -1)
 
 

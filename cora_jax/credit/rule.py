@@ -63,7 +63,7 @@ class Experience(NamedTuple):
     """The statistics that the critic's predictions were standardised by."""
     next_return_moments: Moments
     """The statistics that the critic was last trained with. With replay, `return_moments`."""
-    actor_inputs: Inputs
+    actor_inputs: Any
     """What the actors are given: `network_inputs`, unless their network is a user's own."""
     action_mask: Array
     """bool [..., agent, action_size]."""

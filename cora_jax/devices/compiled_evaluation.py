@@ -186,7 +186,8 @@ def _step(
 ) -> _EvalState:
     key, act_key, env_key = jax.random.split(state.key, 3)
     obs = state.observation
-    memory, wanted = policy.step(params, state.memory, obs.agents, obs.action_mask)
+    given = obs.agents, obs.action_mask, obs.alive, envs.neighbours(state.env_state)
+    memory, wanted = policy.step(params, state.memory, *given)
     greedy, sampled = wanted.for_env(wanted.mode()), wanted.for_env(wanted.sample(act_key))
     actions = jax.lax.select_n(
         way, greedy, sampled, random_actions(act_key, envs.spec, obs.action_mask)

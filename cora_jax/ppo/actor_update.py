@@ -11,6 +11,7 @@ from cora_jax.learning import Metrics, Params, Scalar
 from cora_jax.learning.fit import Learner, Schedule, fit
 from cora_jax.learning.moments import masked_mean
 from cora_jax.learning.networks.images import Inputs
+from cora_jax.learning.networks.torsos import Team
 from cora_jax.ppo.policy import Policy
 from cora_jax.settings import Hyper
 
@@ -21,7 +22,7 @@ class ActorBatch(NamedTuple):
     """Arrays are [time, env, agent, ...]; without the agent axis for a single actor."""
 
     memory: Array
-    inputs: Inputs
+    inputs: Inputs | Team
     action_mask: Array
     ended: Array
     alive: Array

@@ -3,18 +3,21 @@
 from typing import Any, NamedTuple, cast
 
 import chex
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec
+from cora_jax.credit.neighbours import known_slots, nearest_teammates
 from cora_jax.learning import Params
 from cora_jax.learning.distributions import ActionDistribution, Categorical, Gaussian, leaky_tanh
 from cora_jax.learning.moments import Moments
 from cora_jax.learning.networks.encoder import Encoder, InputMoments
 from cora_jax.learning.networks.images import Inputs
 from cora_jax.learning.networks.layers import FEATURES
-from cora_jax.learning.networks.torsos import Torsos
+from cora_jax.learning.networks.torsos import Team, Torsos, is_across_agents
 from cora_jax.settings import Settings, std_floor
 
 MIN_LOG_STD = -5.0
@@ -46,10 +49,16 @@ class Policy:
         self.encoder = Encoder.of_observations(spec, settings)
         """How our own networks read observations. The critics share it, and its statistics."""
         self.actor_encoder = self.encoder.for_torso(self.torsos.actor)
+        self.graph = spec.num_agents, known_slots(spec, settings)
+        """The shape of the neighbours that a network across agents gets from the task."""
         self.network = self.actor_encoder.network(
-            spec.action_size, gain=0.01, torso=self.torsos.actor, is_actor=True
+            spec.action_size, gain=0.01, torso=self.torsos.actor, is_actor=True, graph=self.graph
         )
         self.min_std = std_floor(settings)
+        self.communicates = is_across_agents(self.torsos.actor)
+        """Whether an agent's action depends on what the others observe."""
+        if self.communicates and not settings.share_parameters:
+            raise UsageError("A network across agents is the whole team's: share its parameters.")
 
     def init(self, key: Array) -> PolicyParams:
         if self.settings.share_parameters:
@@ -67,8 +76,37 @@ class Policy:
         shape = (*batch_shape, self.spec.num_agents, self.network.memory_size)
         return jnp.zeros(shape, jnp.float32)
 
+    def team(
+        self, inputs: Inputs, obs: Array, alive: Array | None, neighbours: Array | None
+    ) -> Team:
+        """The `inputs` of a network across agents. `neighbours` are the task's, if it names any."""
+        if neighbours is None and self.spec.neighbours:
+            raise UsageError("These agents communicate with their neighbours: give `neighbours`.")
+        if neighbours is None:
+            neighbours = nearest_teammates(self.spec, self.settings, obs)
+        return Team.of(
+            inputs, jnp.ones(obs.shape[:-1], bool) if alive is None else alive, neighbours
+        )
+
+    def example(self, encoder: Encoder, torso: nn.Module | None) -> Inputs | Team:
+        """Inputs with no meaning, to initialise the network around a torso with."""
+        if not is_across_agents(torso):
+            return encoder.example()
+        return Team.example(encoder.example(), *self.graph)
+
+    def actor_inputs(
+        self, params: PolicyParams, obs: Array, alive: Array | None, neighbours: Array | None
+    ) -> Inputs | Team:
+        inputs = self.actor_encoder.read(params.input_moments, obs)
+        return self.team(inputs, obs, alive, neighbours) if self.communicates else inputs
+
     def all_inputs(
-        self, params: PolicyParams, obs: Array, entities: Array | None = None
+        self,
+        params: PolicyParams,
+        obs: Array,
+        alive: Array,
+        neighbours: Array | None = None,
+        entities: Array | None = None,
     ) -> dict[str, Any]:
         """The fields of an `Experience` that hold the observations. XLA drops those not read.
 
@@ -76,21 +114,26 @@ class Policy:
         """
         flat = self.encoder.read_vectors(params.obs_moments, obs)
         ours = self.encoder.read(params.input_moments, obs) if entities is None else entities
-        of_actors = ours
-        if self.actor_encoder != self.encoder:
-            of_actors = self.actor_encoder.read(params.input_moments, obs)
+        are_ours = self.torsos.actor is None
+        of_actors = ours if are_ours else self.actor_inputs(params, obs, alive, neighbours)
         return {"inputs": flat, "actor_inputs": of_actors, "network_inputs": ours}
 
     def step(
-        self, params: PolicyParams, memory: Array, obs: Array, action_mask: Array
+        self,
+        params: PolicyParams,
+        memory: Array,
+        obs: Array,
+        action_mask: Array,
+        alive: Array | None = None,
+        neighbours: Array | None = None,
     ) -> tuple[Array, ActionDistribution]:
-        """Every agent's next memory and action distribution."""
+        """Every agent's next memory and action distribution. The last two serve `communicates`."""
         chex.assert_shape(obs, (..., self.spec.num_agents, self.spec.obs_size))
-        inputs = self.actor_encoder.read(params.input_moments, obs)
+        inputs = self.actor_inputs(params, obs, alive, neighbours)
         return self.step_on_inputs(params, memory, inputs, action_mask)[:2]
 
     def step_on_inputs(
-        self, params: PolicyParams, memory: Array, inputs: Inputs, action_mask: Array
+        self, params: PolicyParams, memory: Array, inputs: Any, action_mask: Array
     ) -> tuple[Array, ActionDistribution, Array]:
         """The same from the actors' `inputs`, with their last hidden layer [..., agent, size]."""
         chex.assert_shape(action_mask, (..., self.spec.num_agents, self.spec.action_size))
@@ -107,14 +150,16 @@ class Policy:
         action_mask: Array,
         key: Array,
         greedy: bool,
+        alive: Array | None = None,
+        neighbours: Array | None = None,
     ) -> tuple[Array, Array]:
         """Every agent's next memory, and its action as the environment takes it."""
-        memory, distribution = self.step(params, memory, obs, action_mask)
+        memory, distribution = self.step(params, memory, obs, action_mask, alive, neighbours)
         actions = distribution.mode() if greedy else distribution.sample(key)
         return memory, distribution.for_env(actions)
 
     def unroll(
-        self, actor: Params, memory: Array, inputs: Inputs, action_mask: Array, ended: Array
+        self, actor: Params, memory: Array, inputs: Any, action_mask: Array, ended: Array
     ) -> ActionDistribution:
         """One actor's distributions over stored `inputs` [time, env, ...], from `memory` on."""
         _, outputs = self.network.apply(actor[_NETWORK], memory, inputs, ended, method="unroll")
@@ -122,7 +167,8 @@ class Policy:
 
     def _init_actor(self, key: Array) -> Params:
         memory = jnp.zeros(self.network.memory_size)
-        weights = self.network.init(key, memory, self.actor_encoder.example())
+        inputs = self.example(self.actor_encoder, self.torsos.actor)
+        weights = self.network.init(key, memory, inputs)
         if not self.spec.continuous:
             return {_NETWORK: weights}
         above_floor = self.settings.initial_std - self.min_std
@@ -130,7 +176,7 @@ class Policy:
         return {_NETWORK: weights, "log_std": log_std}
 
     def _step_actor(
-        self, actor: Params, memory: Array, inputs: Inputs, action_mask: Array
+        self, actor: Params, memory: Array, inputs: Any, action_mask: Array
     ) -> tuple[Array, ActionDistribution, Array]:
         (memory, outputs), sown = self.network.apply(
             actor[_NETWORK], memory, inputs, mutable=FEATURES

@@ -102,6 +102,8 @@ class ReplayCritic:
         spec, settings = self.spec, self.settings
         if settings.recurrent:
             raise UsageError("A method with a replay buffer cannot train recurrent actors.")
+        if policy.communicates:
+            raise UsageError("A method with a replay buffer cannot train a network across agents.")
         if policy.torsos.critic is not None:
             raise UsageError("A method with a replay buffer has no V, so takes no critic network.")
         length = settings.buffer_size // settings.num_envs
@@ -213,7 +215,7 @@ class ReplayCritic:
         empty_and_grand = np.array([[False], [True]]).repeat(self.spec.num_agents, 1)
         empty, grand = jnp.unstack(value(empty_and_grand), axis=-1)
         return Experience(
-            **self.policy.all_inputs(actors, steps.obs),
+            **self.policy.all_inputs(actors, steps.obs, steps.alive),
             states=self.encoder.read_vectors(state.state_moments, steps.state),
             alive=steps.alive,
             policy=policy,

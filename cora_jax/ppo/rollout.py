@@ -14,7 +14,7 @@ from cora_envs.metrics import MetricTally, count_of, metric_columns
 from cora_envs.protocol import EnvBatch, EnvSpec, Observation, Outcome
 from cora_jax.learning import Metrics
 from cora_jax.learning.distributions import ActionDistribution
-from cora_jax.learning.networks.layers import reset_where
+from cora_jax.learning.networks.layers import reset_where, where_leading
 from cora_jax.ppo.policy import Policy, PolicyParams
 
 _SMALL = 8_192
@@ -43,6 +43,7 @@ class Seen(NamedTuple):
     agents: Array | None = None
     """The observations. Only where they are asked for, since they double those that are kept."""
     alive: Array | None = None
+    neighbours: Array | None = None
 
 
 class Rollout(NamedTuple):
@@ -99,7 +100,8 @@ def collect(
 
     def advance(episodes: Episodes, drawn: tuple[Array, Any]) -> tuple[Episodes, Rollout]:
         obs, (action_key, noise) = episodes.observation, drawn
-        inputs = policy.actor_encoder.read(params.input_moments, obs.agents)
+        neighbours = envs.neighbours(episodes.env_state) if policy.communicates else None
+        inputs = policy.actor_inputs(params, obs.agents, obs.alive, neighbours)
         memory, distribution, features = policy.step_on_inputs(
             params, episodes.memory, inputs, obs.action_mask
         )
@@ -123,7 +125,10 @@ def collect(
             record = record._replace(actor_features=features)
         if keep_reached:
             alive = jnp.where(record.ended[:, None], obs.alive, step.observation.alive)
-            record = record._replace(reached=Seen(step.reached_state, step.reached_obs, alive))
+            if (near := step.neighbours) is not None:  # An episode's end has none of its own.
+                near = where_leading(record.ended, near, envs.neighbours(env_state))
+            reached = Seen(step.reached_state, step.reached_obs, alive, near)
+            record = record._replace(reached=reached)
         memory, total = reset_where(memory, record.ended), reset_where(total, record.ended)
         if (tally := episodes.metric_tally) is not None:
             assert step.metrics is not None

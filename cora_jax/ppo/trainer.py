@@ -20,7 +20,11 @@ from cora_jax.learning.distributions import deviation_size
 from cora_jax.learning.fit import Learner, init_optimizer, with_time_axis
 from cora_jax.learning.moments import standardize
 from cora_jax.learning.networks.encoder import Encoder
-from cora_jax.learning.networks.torsos import TorsoNetwork, Torsos, check_samples_apart
+from cora_jax.learning.networks.torsos import (
+    TorsoNetwork,
+    Torsos,
+    check_samples_apart,
+)
 from cora_jax.ppo.actor_update import ActorBatch, update_in_turn, update_together
 from cora_jax.ppo.faults import first_fault
 from cora_jax.ppo.policy import Policy, PolicyParams
@@ -85,7 +89,7 @@ class Trainer:
         networks = self.policy.network, getattr(self.critic, "network", None)
         for torso, network in zip(self.policy.torsos, networks, strict=True):
             if torso is not None:
-                check_samples_apart(cast(TorsoNetwork, network))
+                check_samples_apart(cast(TorsoNetwork, network), self.policy.graph)
 
     def init(self, key: Array, hyper: Hyper, seed: int | Array = 0) -> TrainState:
         """The state before the first update. `seed` picks the game, if a task has one for each."""

@@ -14,6 +14,7 @@ from cora_jax.learning.fit import Learner, Schedule, fit, new_learner, with_time
 from cora_jax.learning.moments import Moments, empty_moments
 from cora_jax.learning.networks.encoder import Encoder, InputMoments
 from cora_jax.learning.networks.layers import reset_where
+from cora_jax.learning.networks.torsos import is_across_agents
 from cora_jax.learning.returns import discounted_sums, one_step_targets
 from cora_jax.ppo.policy import Policy, PolicyParams
 from cora_jax.ppo.rollout import Rollout, Seen
@@ -69,22 +70,24 @@ class ValueCritic:
         self.is_joint = bool(settings.critic_entities and agents.entities) and (
             not method.independent if method.local_value else not state_has_entities
         )
-        self.reads_agents = method.local_value or self.is_joint
+        self.is_across = is_across_agents(torso)
+        self.reads_agents = method.local_value or self.is_joint or self.is_across
         self.state_encoder = states.flat if self.reads_agents else states
         self.encoder = agents if self.reads_agents else states
         self.agent_axis = self.encoder.agent_axis
         is_small = spec.num_agents <= MOST_WITH_STATE and not agents.image_shape
-        self.joins_state = (
-            method.local_value and is_small and not (method.independent or self.is_joint)
-        )
+        needs_no_state = method.independent or self.is_joint or self.is_across
+        self.joins_state = method.local_value and is_small and not needs_no_state
         if self.joins_state:
             self.encoder = Encoder(settings, (agents.flat.size + spec.state_size,))
         outputs = 2 if method.local_value else 1
-        self.network = self.encoder.network(outputs, 0.1, torso, is_joint=self.is_joint)
+        self.network = self.encoder.network(
+            outputs, 0.1, torso, is_joint=self.is_joint, graph=policy.graph
+        )
 
     def init(self, key: Array) -> ValueState:
         settings, width = self.settings, self.network.memory_size
-        inputs: Any = self.encoder.example()
+        inputs: Any = self.policy.example(self.encoder, self.policy.torsos.critic)
         if self.is_joint:
             inputs = self._joint(inputs[None], jnp.zeros(self.state_encoder.size))
         params: Params = self.network.init(key, jnp.zeros(width), inputs)
@@ -112,7 +115,9 @@ class ValueCritic:
         δ_t = r_t + γ V(s_{t+1}) - V(s_t), and A_t = Σ_l (γλ)^l δ_{t+l}.
         """
         obs, outcome, ended = rollout.observation, rollout.outcome, rollout.ended
-        given = self.given(state, actors, Seen(obs.state, obs.agents, obs.alive))
+        given = self.given(
+            state, actors, Seen(obs.state, obs.agents, obs.alive, rollout.neighbours)
+        )
         reached = self.given(state, actors, rollout.reached)
         values, next_values, memory = self.evaluate(state, given, reached, ended)
         rewards = outcome.reward
@@ -132,7 +137,7 @@ class ValueCritic:
         if neighbours is None:
             neighbours = nearest_teammates(spec, self.settings, obs.agents)
         experience = Experience(
-            **self.policy.all_inputs(actors, obs.agents, rollout.entities),
+            **self.policy.all_inputs(actors, obs.agents, obs.alive, neighbours, rollout.entities),
             states=self.state_encoder.read_vectors(state.state_moments, obs.state),
             alive=obs.alive,
             action_mask=obs.action_mask,
@@ -169,6 +174,8 @@ class ValueCritic:
         states = self.state_encoder.read_vectors(state.state_moments, steps.state)
         if self.is_joint:
             inputs = self._joint(inputs, states)
+        elif self.is_across:
+            inputs = self.policy.team(inputs, steps.agents, steps.alive, steps.neighbours)
         elif self.joins_state:
             for_each = states[..., None, :].repeat(self.agent_axis[0], -2)
             inputs = jnp.concatenate([inputs, for_each], -1)
@@ -229,5 +236,5 @@ class ValueCritic:
     def _value(self, outputs: Array, alive: Array | None) -> Array:
         if alive is not None:
             return jnp.where(alive, outputs[..., 0], outputs[..., 1])
-        # Where it reads the agents' entities, the team's V is the mean of a value for each.
+        # Where it has an output for each agent, the team's V is their mean.
         return outputs[..., 0].mean(-1) if self.agent_axis else outputs[..., 0]

@@ -239,6 +239,8 @@ class Job:
         if solver := programs.trainer.rule.solver:
             line += f", with the {solver} solver"
         self.display.say(f"{line}, into {folder.path}")
+        if programs.trainer.policy.communicates:
+            self.display.say("The agents communicate through their network, so cannot act apart.")
         if conclusions := reading_of(programs.env).summary():
             self.display.say(conclusions)
 

@@ -11,9 +11,13 @@ from cora_envs import Entities, EnvSpec, Group, make
 from cora_envs.batch import open_batch
 from cora_envs.entities import faults_of
 from cora_jax.config.methods import METHODS
+from cora_jax.credit.neighbours import nearest_teammates
+from cora_jax.learning.networks.encoder import Encoder
 from cora_jax.ppo.policy import Policy
 from cora_jax.ppo.replay_critic import Step
+from cora_jax.ppo.rollout import Seen
 from cora_jax.ppo.trainer import Trainer
+from cora_jax.ppo.value_critic import ValueCritic
 from cora_jax.settings import Settings
 from tests.ppo.toy import SMALL
 from tests.tiny import slow
@@ -78,6 +82,57 @@ def test_order_and_the_unseen_make_no_difference_and_an_aimed_action_follows_its
     assert (unseen[:, 0] == unseen[:, 1]).all() and (unseen[:, 0] != unseen[:, 2]).all()
 
 
+def test_absolute_places_and_a_mark_of_absence_read_as_relative_places_and_a_flag():
+    places = np.random.default_rng(0).uniform(0, 9, (4, 2)).astype("f4")
+    seen = ~np.eye(4, k=1, dtype=bool)[..., None]  # Nobody sees the next agent.
+    marked = np.c_[places, np.where(seen, places, -1).reshape(4, -1)]
+    flagged = np.concatenate([(places - places[:, None]) * seen, seen], -1).reshape(4, -1)
+    layouts = (
+        Group(2, 4, 2, position=(0, 1), teammates=True, absolute=True, absent=-1),
+        Group(2, 4, 3, visible=2, position=(0, 1), teammates=True),
+    )
+    found, settings = [], Settings(normalize_obs=False, neighbours=3)
+    for group, obs in zip(layouts, (marked, np.c_[places, flagged]), strict=True):
+        entities = Entities((0, 1), (group,), position=(0, 1))
+        spec = EnvSpec((obs.shape[1],) * 4, (2,) * 4, 1, 5, entities=entities)
+        encoder, obs = Encoder.of_observations(spec, settings), jnp.float32(obs)
+        found.append(encoder.entities.split(encoder.read(encoder.init(), obs))[1][..., :3])
+        apart = np.linalg.norm(places - places[:, None], axis=-1)
+        for me, row in enumerate(nearest_teammates(spec, settings, obs).tolist()):
+            expected = [i for i in apart[me].argsort() if i not in (me, me + 1)]
+            assert row == [*expected, -1][:3]
+    np.testing.assert_allclose(*found, atol=1e-6)
+    np.testing.assert_allclose(found[0][..., 0], apart * seen[..., 0], atol=1e-5)
+
+
+@pytest.mark.parametrize(("algo", "sees_others"), [("team-sum", True), ("ippo", False)])
+def test_an_agents_v_reads_its_entities_and_unless_independent_the_others_and_the_state(
+    algo, sees_others
+):
+    spec = replace(SPEC, state_size=1, entities=replace(LAYOUT, state_is_observations=False))
+    critic = ValueCritic(policy := Policy(spec, SETTINGS), METHODS[algo])
+    obs = jax.random.normal(KEY, (1, 4, 2, 16))
+
+    @jax.jit
+    def first_value(agents, states):
+        actors = policy.track_inputs(policy.init(KEY), obs, True)
+        state = critic.track_inputs(critic.init(KEY), obs[..., 0, :1])
+        state = state._replace(return_moments=state.return_moments.update(obs.ravel()))
+        given = critic.given(state, actors, Seen(states, agents, jnp.ones((1, 4, 2), bool)))
+        return critic.evaluate(state, given, given, jnp.zeros((1, 4), bool))[0][0, :, 0]
+
+    usual = first_value(obs, states := obs[..., 0, :1])
+    swapped = obs[..., np.r_[:6, 9:12, 6:9, 12:16]]
+    np.testing.assert_allclose(first_value(swapped, states), usual, atol=1e-6)
+    changes = (
+        (obs.at[:, :, 0, 7].add(1), states),
+        (obs.at[:, :, 1, 7].add(1), states),
+        (obs, -states),
+    )
+    moved = [np.abs(first_value(*each) - usual).max() > 1e-5 for each in changes]
+    assert moved == [True, sees_others, sees_others]
+
+
 def shapes(task, algo, settings=SETTINGS, **options):
     trainer = Trainer(open_batch(make(task, **options), 4), algo, settings)
     return trainer, jax.eval_shape(trainer.init, KEY, settings.hyper)
@@ -134,7 +189,7 @@ def test_they_serve_each_kind_of_method_with_memory_and_separate_actors(algo):
         (Group(10, 3, 3), "outside the 16 entries"),
         (Group(0, 2, 3, visible=3), "beyond its size"),
         (Group(0, 2, 3, first_action=2), "actions that do not exist"),
-        (Group(0, 2, 3, teammates=True), "the 1 other agents"),
+        (Group(0, 3, 3, teammates=True), "the 1 other agents"),
     ],
 )
 def test_a_layout_that_does_not_fit_is_named(group, fault):

@@ -53,8 +53,8 @@ class Encoder:
     @classmethod
     def of_observations(cls, spec: EnvSpec, settings: Settings) -> Self:
         vectors = cls(settings, (spec.num_agents, spec.obs_size), spec.obs_contacts)
-        if spec.entities and settings.entity_size:
-            features = EntityFeatures(spec.entities.own, spec.entities.groups, spec.num_agents)
+        if (layout := spec.entities) and settings.entity_size:
+            features = EntityFeatures(layout.own, layout.groups, spec.num_agents, layout.position)
             return replace(vectors, entities=features)
         return vectors._shaped(spec.obs_shape, spec.obs_is_table)
 
@@ -153,6 +153,7 @@ class Encoder:
         torso: nn.Module | None = None,
         is_actor: bool = False,
         is_joint: bool = False,
+        graph: tuple[int, int] = (1, 0),
     ) -> Network:
         """A network for these inputs. With no `torso`, ours: an entity network, a CNN or an MLP."""
         settings = self.settings
@@ -168,7 +169,7 @@ class Encoder:
         if torso is None:
             torso = Cnn(width, depth - 1, activation)  # The convolutions count as the first layer.
         else:
-            check_torso(torso, shape, settings.recurrent)
+            check_torso(torso, shape, settings.recurrent, graph)
         copies = self.shape[-1] // math.prod(shape) if self.image_shape else 1
         adds_gru = settings.recurrent and not is_cell(torso)
         # A linear output alone could not relate the features to an id, or to another image's.

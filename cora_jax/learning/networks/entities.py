@@ -41,6 +41,8 @@ class EntityFeatures:
     own: tuple[int, ...]
     groups: tuple[Group, ...]
     agents: int
+    position: tuple[int, ...] = ()
+    """The entries that are the agent's own coordinates."""
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -110,11 +112,8 @@ class EntityFeatures:
     def _parts(self, x: Array) -> list[_Part]:
         x = x.reshape(-1, x.shape[-1]).T
         batch = x.shape[1:]
-        tables = [x[g.start : g.end].reshape(g.count, g.size, *batch) for g in self.groups]
-        visible = [
-            jnp.ones((g.count, *batch), bool) if g.visible is None else table[:, g.visible] != 0
-            for g, table in zip(self.groups, tables, strict=True)
-        ]
+        parts = [locate(group, self.position, x) for group in self.groups]
+        tables, visible = [part.features for part in parts], [part.visible for part in parts]
         columns = [[], *(self._distances(i, tables, visible) for i in range(len(tables)))]
         for index, group in enumerate(self.groups):
             if group.link:
@@ -164,9 +163,25 @@ class EntityFeatures:
             columns[0].append(at_me.sum(0, keepdims=True))
             columns[index + 1].append(at_me)
             agents = _tiled(np.arange(self.agents, dtype=np.int32), named.shape[1])
-            earlier = np.arange(self.agents - 1)[:, None] < agents
-            counts = jnp.where(earlier, counts[:-1], counts[1:])
+            if self.groups[link.group].count < self.agents:  # The list skips its owner.
+                earlier = np.arange(self.agents - 1)[:, None] < agents
+                counts = jnp.where(earlier, counts[:-1], counts[1:])
         columns[link.group + 1].append(counts)
+
+
+def locate(group: Group, position: tuple[int, ...], x: Array) -> _Part:
+    """A group's entities in `x` [size, sample], placed relative to the agent's `position`."""
+    table = x[group.start : group.end].reshape(group.count, group.size, -1)
+    axes = np.array(group.position, int)
+    visible = jnp.ones((group.count, x.shape[1]), bool)
+    if group.visible is not None:
+        visible = table[:, group.visible] != 0
+    elif group.absent is not None:
+        visible = ((table[:, axes] if group.position else table) != group.absent).any(1)
+    if group.absolute:
+        for axis, entry in zip(group.position, position, strict=True):
+            table -= np.eye(group.size, dtype=np.float32)[:, axis, None] * x[entry]
+    return _Part(table, visible)
 
 
 def _over_entities(combine: Any, term: Callable[..., Array], *arrays: Array) -> Array:

@@ -1,13 +1,14 @@
 """Networks around a torso: any flax module that turns a batch of inputs into features.
 
 A torso is feed-forward, `torso(x) -> features`, or is a recurrent cell as flax defines one:
-`torso(carry, x) -> (carry, features)`, with `initialize_carry(key, input_shape)`.
+`torso(carry, x) -> (carry, features)`, with `initialize_carry(key, input_shape)`. One that
+sets `across_agents` is a team's: `torso(x, alive, neighbours)`, all [batch, agent, ...].
 """
 
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import flax.linen as nn
 import jax
@@ -35,6 +36,37 @@ class Torsos(NamedTuple):
     @property
     def has_cell(self) -> bool:
         return any(map(is_cell, self))
+
+
+class Team(NamedTuple):
+    """What a torso across agents is given. Arrays are [..., agent, ...]."""
+
+    inputs: Inputs
+    alive: Array
+    neighbours: Array
+    """int32 [..., slot], with -1 in an empty slot. With no slots, they are all the others."""
+
+    @classmethod
+    def of(cls, inputs: Inputs, alive: Array, neighbours: Array | None = None) -> Self:
+        """What the dead observe means nothing, and becomes 0."""
+        inputs = jax.tree.map(lambda x: jnp.where(alive[..., None], x, 0), inputs)
+        none = jnp.zeros((*alive.shape, 0), jnp.int32)
+        return cls(inputs, alive, none if neighbours is None else neighbours)
+
+    @classmethod
+    def example(cls, inputs: Inputs, agents: int, slots: int) -> Self:
+        """From one agent's inputs, to initialise a network with."""
+        inputs = jax.tree.map(lambda x: x[None].repeat(agents, 0), inputs)
+        return cls(inputs, jnp.ones(agents, bool), jnp.zeros((agents, slots), jnp.int32))
+
+    def arguments(self) -> tuple[Array, Array, Array]:
+        """The torso's, with one batch axis. No dead agent is anybody's neighbour."""
+        n, slots = self.neighbours.shape[-2:]
+        alive, x = self.alive.reshape(-1, n), _batch(self.inputs)
+        others = (jnp.arange(n)[:, None] + jnp.arange(1, n)) % n
+        neighbours = self.neighbours.reshape(-1, n, slots) if slots else others[None]
+        lives = jnp.take_along_axis(alive[:, None], jnp.maximum(neighbours, 0), -1)
+        return x.reshape(-1, n, *x.shape[1:]), alive, jnp.where(lives, neighbours, -1)
 
 
 def find_torsos(source: object) -> Torsos:
@@ -66,26 +98,42 @@ def _module(source: object) -> nn.Module:
     return module
 
 
-def check_torso(torso: nn.Module, input_shape: tuple[int, ...], recurrent: bool) -> None:
-    """Trace a torso on its own, so that its mistakes are refused in its author's terms."""
+def check_torso(
+    torso: nn.Module, input_shape: tuple[int, ...], recurrent: bool, graph: tuple[int, int]
+) -> None:
+    """Trace a torso on its own, so that its mistakes are refused in its author's terms.
+
+    `graph` is the number of agents and of their slots for neighbours, for one across agents.
+    """
     for batch in (_TRIAL_BATCH, 1):
-        _check_on_batch(torso, (batch, *input_shape), recurrent)
+        axes = (batch, graph[0]) if is_across_agents(torso) else (batch,)
+        _check_on_batch(torso, axes, (*axes, *input_shape), recurrent, graph[1] or graph[0] - 1)
 
 
-def _check_on_batch(torso: nn.Module, shape: tuple[int, ...], recurrent: bool) -> None:
+def _check_on_batch(
+    torso: nn.Module, axes: tuple[int, ...], shape: tuple[int, ...], recurrent: bool, slots: int
+) -> None:
     name, key = type(torso).__name__, jax.random.PRNGKey(0)
     if is_cell(torso) and not recurrent:
         raise UsageError(f"The network {name} is a recurrent cell, so `recurrent` cannot be off.")
+    if is_cell(torso) and is_across_agents(torso):
+        raise UsageError(
+            f"The network {name} is both a cell and across agents. Make it feed-forward, and let "
+            "`recurrent` put a GRU after it."
+        )
 
     def trial() -> tuple[tuple[object, ...], Any]:
         carry = (torso.initialize_carry(key, shape),) if is_cell(torso) else ()
-        variables = torso.init(key, *carry, jnp.zeros(shape))
+        given = [jnp.zeros(shape)]
+        if is_across_agents(torso):
+            given += [jnp.ones(axes, bool), jnp.zeros((*axes, slots), jnp.int32)]
+        variables = torso.init(key, *carry, *given)
         if others := sorted(set(variables) - {"params"}):
             raise UsageError(
                 f"The network {name} keeps {others} beside its weights, which nothing would "
                 "update. In place of BatchNorm, use LayerNorm."
             )
-        return carry, torso.apply(variables, *carry, jnp.zeros(shape))
+        return carry, torso.apply(variables, *carry, *given)
 
     try:
         carry, features = jax.eval_shape(trial)
@@ -106,15 +154,19 @@ def _check_on_batch(torso: nn.Module, shape: tuple[int, ...], recurrent: bool) -
                 f"inputs {list(shape)}, it begins with the carry {first} and returns {found}."
             )
         features = features[1]
-    if getattr(features, "shape", ())[:1] != shape[:1]:
+    if getattr(features, "shape", ())[: len(axes)] != axes:
         raise UsageError(
             f"The network {name} must turn inputs {list(shape)} into one array of features "
-            f"[{shape[0]}, size], not {_shapes(features)}."
+            f"[{', '.join(map(str, axes))}, size], not {_shapes(features)}."
         )
 
 
 def _shapes(tree: object) -> object:
     return jax.tree.map(lambda x: list(x.shape), tree)
+
+
+def is_across_agents(torso: nn.Module | None) -> bool:
+    return bool(getattr(torso, "across_agents", False))
 
 
 def is_cell(torso: nn.Module | None) -> bool:
@@ -162,7 +214,9 @@ class TorsoNetwork(nn.Module):
         scan = nn.scan(advance, variable_broadcast="params", split_rngs={"params": False})
         return scan(self, memory, (xs, ended))[1]
 
-    def _features(self, x: Inputs) -> Array:
+    def _features(self, x: Inputs | Team) -> Array:
+        if isinstance(x, Team):
+            return _joined(self.torso(*x.arguments()), x.inputs)
         if isinstance(x, Images):
             return image_features(self.torso, x)
         return _joined(self.torso(_batch(x)), x)
@@ -175,18 +229,23 @@ class TorsoNetwork(nn.Module):
         return ravel_pytree(jax.tree.map(lambda x: x[0], carry))
 
 
-def check_samples_apart(network: TorsoNetwork) -> None:
+def check_samples_apart(network: TorsoNetwork, graph: tuple[int, int] = (1, 0)) -> None:
     """Refuse a torso whose features of one sample depend on the rest of its batch.
 
     A sample must give the same outputs alone as between two others. Those are random, and then
     NaN, which also passes through a weight that starts at 0.
     """
     trial = TorsoNetwork(network.torso, FlatNetwork(1, 8, False, depth=0), network.input_shape)
+    agent_axis = graph[:1] if is_across_agents(network.torso) else ()
     size, steps = math.prod(network.input_shape), 2
 
     def outputs(params: Params | None, x: Array) -> Any:
-        inputs = Images.of(x, network.input_shape, x[..., :0])
-        given = jnp.zeros((x.shape[1], trial.memory_size)), inputs, jnp.zeros(x.shape[:2], bool)
+        inputs: Any = Images.of(x, network.input_shape, x[..., :0])
+        if agent_axis:
+            neighbours = jnp.zeros((*x.shape[:-1], graph[1]), jnp.int32)
+            inputs = Team(inputs, jnp.ones(x.shape[:-1], bool), neighbours)
+        memory = jnp.zeros((*x.shape[1:-1], trial.memory_size))
+        given = memory, inputs, jnp.zeros(x.shape[:2], bool)
         if params is None:
             return trial.init(jax.random.PRNGKey(0), *given, method="unroll")
         return trial.apply(params, *given, method="unroll")[1]
@@ -197,15 +256,16 @@ def check_samples_apart(network: TorsoNetwork) -> None:
         between = jax.lax.map(partial(outputs, params), jnp.stack([x, poisoned]))
         return outputs(params, x[:, 1:2])[:, 0], between[:, :, 1]
 
-    inputs = np.random.default_rng(0).normal(size=(steps, _TRIAL_BATCH, size)).astype(np.float32)
+    inputs = np.random.default_rng(0).normal(size=(steps, _TRIAL_BATCH, *agent_axis, size))
     with jax.default_matmul_precision("highest"):
-        alone, between = jax.device_get(alone_and_between(inputs))
+        alone, between = jax.device_get(alone_and_between(np.float32(inputs)))
     rounding = 0.02 * np.abs(np.nan_to_num(alone)).max()  # A module may compute in bfloat16.
     if not np.allclose(between, alone, rtol=0, atol=rounding, equal_nan=True):
         raise UsageError(
             f"The network {type(network.torso).__name__} mixes the samples of its batch, which are "
             "other agents, environments and steps. Its inputs are [batch, ...], so attend, "
-            "normalise or scan over a later axis. For memory, give a cell, not an nn.RNN."
+            "normalise or scan over a later axis. For memory, give a cell, not an nn.RNN. To mix "
+            "agents, set `across_agents = True`, and it gets [batch, agent, ...]."
         )
 
 
