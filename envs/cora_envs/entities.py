@@ -141,9 +141,7 @@ def faults_of(spec: _Spec) -> list[str]:
     ]
     faults = {
         "entities need agents with observations of one size": len(set(spec.obs_sizes)) > 1,
-        "entities.position lies outside the observation": _outside(
-            entities.position, spec.obs_size
-        ),
+        "entities.position is not in the observation": _outside(entities.position, spec.obs_size),
         "entities need a group": not entities.groups,
         "entities.own lies outside the observation": _outside(entities.own, spec.obs_size),
         "only discrete actions can be aimed at entities": spec.continuous and aimed,
