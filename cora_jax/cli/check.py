@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from cora_envs.entities import layout_text
 from cora_envs.metrics import metric_columns
 from cora_envs.protocol import EnvSpec
 from cora_envs.reading import Reading, reading_of
@@ -61,6 +62,7 @@ def _team(spec: EnvSpec, reading: Reading) -> Table:
     facts = {
         "the critics see": f"{state} ({reading.state})" if reading.state else state,
         "tables, not images": " and ".join(name for name, is_table in tables.items() if is_table),
+        "layout": layout_text(spec.entities, spec) if spec.entities else "",
         "reward": reading.reward_text(),
         "neighbours": f"up to {spec.neighbours} for each agent" if spec.neighbours else "",
         "a win is": f'info["{reading.win_key}"] on the last step' if reading.win_key else "",

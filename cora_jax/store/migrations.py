@@ -146,7 +146,7 @@ def adapter_defaults(
     """
     if has_reading:
         return {}
-    every: dict[str, Any] = {"probes_sides": False}
+    every: dict[str, Any] = {"probes_sides": False, "entities": "none"}
     slots = {"neighbour_slots": spec.get("neighbours", 0)} if spec else {}
     if spec:
         every["agent_rewards"] = bool(spec.get("agent_rewards"))
@@ -154,7 +154,8 @@ def adapter_defaults(
     defaults = {"jaxmarl": slots, "vmas": {}, "pettingzoo": slots, "gym": slots | summed}
     defaults["jumanji"] = summed
     older = _ADAPTER_DEFAULTS.get(release, {})
-    return {name: every | x | older.get(name, {}) for name, x in defaults.items()} | {"own": slots}
+    libraries = {name: every | x | older.get(name, {}) for name, x in defaults.items()}
+    return libraries | {"own": slots | {"entities": "none"}}
 
 
 def upgraded_timing(timing: Mapping[str, Any]) -> Json:

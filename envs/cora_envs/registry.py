@@ -150,6 +150,8 @@ def build(
     if not isinstance(source, str) or _is_import_path(name):
         from cora_envs.adapters import adapted
 
+        if task_name_of(source):  # A built-in task declares its layout, or has none.
+            earlier = {"own": {"entities": "none"}}
         found = import_named(name) if isinstance(source, str) else source
         return adapted(name, found, dict(options), reading, earlier or {})
     family, _, task = name.partition("/")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from flax import struct
 
-from cora_envs import make
+from cora_envs import EnvSpec, Observation, Outcome, make
 from cora_envs.errors import UsageError
 from cora_envs.reading import Reading, reading_of
 from cora_envs.reading.random_play import play_randomly
@@ -82,7 +82,7 @@ def test_stored_spaces_flatten_jaxmarls_observations_as_training_saw_them():
     class Seeing(Walk):
         def obs(self):
             sight = Sight(jnp.array([1.0, 2.0]), (jnp.int32(3), None))
-            return dict.fromkeys(self.agents, {"z": sight, "b": jnp.array([[4.0]])})
+            return {name: {"z": sight, "b": jnp.array([[4.0]])} for name in self.agents}
 
     env = make(Seeing())
     flattened = stored(env).observations[0].flattened(env.env.reset(KEY)[0]["a"])
@@ -111,3 +111,37 @@ def test_an_adapters_options_are_typed_and_their_defaults_dropped():
         make("jumanji", neighbor_slots=2)
     with pytest.raises(UsageError, match="Unknown Walk option 'reading'"):
         make(Walk(), reading=1)
+
+
+class Flock:
+    """Three agents that see their own place, and the others' relative to it."""
+
+    spec = EnvSpec((6,) * 3, (2,) * 3, state_size=6, max_steps=5)
+
+    def reset(self, key):
+        return jax.random.normal(key, (3, 2), jnp.float32)
+
+    def step(self, key, places, actions):
+        no = jnp.array(False)
+        return places + 0.1 * self.reset(key), Outcome(jnp.float32(0), no, no, no)
+
+    def observe(self, places):
+        others = places[np.array([[1, 2], [0, 2], [0, 1]])] - places[:, None]
+        views, everyone = jnp.hstack([places, others.reshape(3, 4)]), jnp.ones((3, 2), bool)
+        return Observation(views, places.ravel(), everyone, everyone[:, 0])
+
+
+def test_a_layout_is_found_stated_or_turned_off_and_a_stored_run_keeps_its_own():
+    found, stated = make(Flock()), make(Flock, entities="2:xy+2")
+    (team,) = found.spec.entities.groups
+    assert (team.start, team.count, team.teammates) == (2, 2, True)
+    assert "team:xy (entities)" in reading_of(found).summary()
+    assert build(Flock, {}, reading=stored(stated)).spec == stated.spec != found.spec
+    flat = make(Flock, entities="none")
+    assert flat.spec == Flock.spec == build(Flock, {}, reading=stored(flat)).spec
+    assert build(Flock, {}, earlier={"own": {"entities": "none"}}).spec == Flock.spec
+
+
+def test_a_layout_is_stated_for_a_simulator_in_one_line():
+    env = Team(sees=spaces.Box(0, 9, (5,)), observation=[1, 2, 3, 4, 5])
+    assert probed(env, entities="1+2:xy").spec.entities.own == (0,)

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import pytest
 
 from cora_envs import EnvSpec, Observation, Outcome
+from cora_envs.errors import UsageError
 from cora_jax import resume, train
 from cora_jax.cli import run_command
+from cora_jax.policies import sources
 from tests.tiny import UPDATE, rows, tiny
 
 
@@ -44,7 +46,14 @@ def test_episodes_are_cut_at_max_steps_and_a_typed_key_is_checkpointed(tmp_path)
     assert [(row["episode_return"], row["episodes"]) for row in rows(tmp_path)] == [("5", "32")] * 2
 
 
-def test_an_infinite_observation_is_named_with_its_agent_and_step(tmp_path, capsys):
+def test_training_refuses_what_a_check_calls_a_fault_before_it_makes_a_folder(tmp_path):
+    with pytest.raises(UsageError, match="agent 1 is not finite"):
+        train(tiny(tmp_path / "run", env=Blinding(), seeds=1), quiet=True)
+    assert not (tmp_path / "run").exists()
+
+
+def test_an_infinite_observation_is_named_with_its_agent_and_step(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(sources, "require_trainable", lambda env: None)  # As if it were rare.
     train(tiny(tmp_path, env=Blinding(), seeds=1), quiet=True)
     said = capsys.readouterr().err
     assert "seed 0, the observation of agent 1 was not finite at step 3 of environment 0" in said

@@ -15,7 +15,7 @@ from cora_envs.options import Options, called_with, typed_options
 from cora_envs.protocol import Env, EnvSpec, HostEnv
 from cora_envs.reading import Reading
 from cora_envs.reading.checking import check_shapes, read_own
-from cora_envs.reading.options import OPTION_NAMES, split_options
+from cora_envs.reading.options import OPTION_NAMES, AdapterOptions, split_options
 from cora_envs.workers.pickled import Pickled
 
 Library = Literal["jaxmarl", "jumanji", "pettingzoo", "gym", "vmas"]
@@ -50,10 +50,11 @@ def adapted(
     else:
         library, env, build = library_of(source), source, None
     if library is None:
-        if options:
-            raise UsageError(f"{name} has no use for the env options {', '.join(options)}.")
-        slots = earlier.get("own", {}).get("neighbour_slots")
-        return env if isinstance(env, HostEnv) else read_own(env, reading, slots)
+        if unused := [x for x in options if x != "entities" or isinstance(env, HostEnv)]:
+            raise UsageError(f"{name} has no use for the env options {', '.join(unused)}.")
+        given = earlier.get("own", {}) | typed_options(name, AdapterOptions, options, skip=0)
+        chosen = AdapterOptions(**given, reading=reading)
+        return env if isinstance(env, HostEnv) else read_own(env, chosen)
     adapter = importlib.import_module(f"cora_envs.adapters.{library}")
     taken = adapter.OPTIONS | earlier.get(library, {})
     chosen, arguments = split_options(name, options, taken, adapter.adapt, reading)

@@ -47,7 +47,7 @@ def make(
         world, entities = mpe.SimpleReferenceMPE(action_type=action_type), _reference_entities()
     else:
         world = mpe.SimpleSpeakerListenerMPE(action_type=action_type)
-    env = JaxMarlEnv(world, AdapterOptions(agent_rewards=agent_rewards))
+    env = JaxMarlEnv(world, AdapterOptions(agent_rewards=agent_rewards, entities="none"))
     vars(env).update(spec=replace(env.spec, entities=entities), draw=partial(_frames, world))
     return env
 

@@ -178,17 +178,22 @@ class Vmas(Simulator):
         """One step tells what the infos of a scenario that we know hold."""
         options, is_plain = self._options, isinstance(self._scenario, str) and not self._arguments
         known = _HAS_AGENT_REWARDS.get(str(self._scenario)) if is_plain else None
-        steps = _TRIAL_STEPS if known is None else 1
+        seeks_layout = probe.seeks_layout(self.spec, options.entities)
+        is_played = seeks_layout or known is None
+        steps = _TRIAL_STEPS if is_played else 1
         world = Vmas(self._scenario, self._arguments, _TRIAL_COPIES, options)
         found = Survey(world.spec, self.reading.agents, _TRIAL_COPIES, _TRIAL_COPIES)
         for chunk in islice(random_chunks(world, _TRIAL_COPIES, heartbeat, 1), steps):
             found.add(chunk)
             # VMAS's own scenarios report the same numbers at every step.
-            if found.faults or (found.rewards_differ and self._scenario in SCENARIOS):
+            is_settled = found.rewards_differ and self._scenario in SCENARIOS
+            if found.faults or (is_settled and not seeks_layout):
                 break
         declared = probe.Declared(agent_rewards=known)
-        played = found if known is None else None
-        reading = probe.conclude(self.reading, options, declared, played, world._infos, self.say)
+        played = found if is_played else None
+        reading = probe.conclude(
+            self.spec, self.reading, options, declared, played, world._infos, self.say
+        )
         self.notices += world.notices
         return reading
 

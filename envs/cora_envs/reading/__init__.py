@@ -8,12 +8,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+from cora_envs.entities import Entities
 from cora_envs.errors import UsageError
 from cora_envs.protocol import Env, EnvSpec, HostEnv, Storage, TeamReward
 from cora_envs.spaces import Space
 
 _IN_THE_SPEC = (
-    *("max_steps", "agent_rewards", "neighbours", "metrics"),
+    *("max_steps", "agent_rewards", "neighbours", "metrics", "entities"),
     *("obs_dtype", "state_dtype", "obs_is_table", "state_is_table"),
 )
 
@@ -44,6 +45,9 @@ class Reading:
     """The entry of `info` that reports a win."""
     metrics: tuple[str, ...] = ()
     neighbours: int = 0
+    entities: Entities | None = None
+    layout: str = ""
+    """`entities` in one line, unless the environment declares them."""
     state: str = ""
     """What the critics see, in words."""
     reward: str = ""
@@ -51,7 +55,7 @@ class Reading:
     versions: Mapping[str, str] = field(default_factory=dict)
     """The versions of programs that decide a run's results but are no Python packages."""
     in_our_protocol: bool = False
-    """Whether the environment states the rest itself, and only its tables are concluded."""
+    """Whether only its tables and its layout are concluded, since it states the rest itself."""
     was_played: bool = False
     """Whether it rests on random play."""
     faults: tuple[str, ...] = ()
@@ -84,6 +88,8 @@ class Reading:
                 parts.append(f'a win is info["{self.win_key}"] (win_key)')
             if self.neighbours:
                 parts.append(f"an agent has up to {self.neighbours} neighbours (neighbour_slots)")
+        if self.layout:
+            parts.append(f"an observation is laid out as {self.layout} (entities)")
         if self.obs_is_table or self.state_is_table:
             what = "an observation" if self.obs_is_table else "the state"
             parts.append(f"{what} is a table and not an image (--no-tables)")

@@ -28,7 +28,8 @@ from cora_envs.protocol import (
     offers,
     offers_beside,
 )
-from cora_envs.reading import Reading, is_adapted, probe, reading_of
+from cora_envs.reading import is_adapted, probe, reading_of
+from cora_envs.reading.options import AdapterOptions
 from cora_envs.reading.own_env import WithSpec, WithVectorReward, as_observed, with_flat_sizes
 from cora_envs.reading.survey import Survey
 
@@ -58,20 +59,25 @@ def require_no_fault(env: Env | HostEnv) -> None:
         raise _faulty(env, faults)
 
 
-def read_own(candidate: object, stored: Reading | None, slots: int | None = None) -> Env:
-    """An environment in our protocol. Only play can tell whether its images are tables."""
-    env = check_shapes(candidate, stored.neighbours if stored else slots)
-    spec, reading = env.spec, reading_of(env)
-    is_read = reading.was_played or not reading.in_our_protocol
-    if is_read or not (spec.obs_shape or spec.state_shape):
+def read_own(candidate: object, options: AdapterOptions) -> Env:
+    """An environment in our protocol. Only play can find its tables, or a layout that it has."""
+    reading = options.reading
+    env = check_shapes(candidate, reading.neighbours if reading else options.neighbour_slots)
+    spec, stated = env.spec, reading_of(env)
+    if stated.was_played or not stated.in_our_protocol:  # It was read when it was made.
         return env
-    if stored is None:
-        found = _played(env, None, LEAST_STEPS, probe.TRIAL_STEPS)
-        faults = tuple(_faults(env, found))
-        stored = replace(reading, was_played=True, faults=faults, **found.tables())  # type: ignore[arg-type]
-    spec = replace(spec, obs_is_table=stored.obs_is_table, state_is_table=stored.state_is_table)
+    if reading is None:
+        found = None
+        if spec.obs_shape or spec.state_shape or probe.seeks_layout(spec, options.entities):
+            found = _played(env, None, LEAST_STEPS, probe.TRIAL_STEPS)
+            found.faults = _faults(env, found)
+        reading = probe.with_play(spec, stated, options.entities, found)
+    if not (reading.was_played or reading.layout):
+        return env
     read = copy.copy(env) if isinstance(env, WithSpec) else WithSpec(env, spec)
-    read.spec, read.reading = spec, stored
+    tables = {name: getattr(reading, name) for name in ("obs_is_table", "state_is_table")}
+    entities = reading.entities if reading.layout else spec.entities
+    read.spec, read.reading = replace(spec, entities=entities, **tables), reading
     return read
 
 

@@ -20,6 +20,8 @@ class AdapterOptions:
     agent_rewards: bool | None = None
     win_key: str | None = None
     one_team: bool = False
+    entities: str = ""
+    """A layout in the notation of `parse_layout`, or "none". Empty leaves it to the probe."""
     action_scale: float | None = None
     shaped_reward: float = 1.0
     neighbour_slots: int | None = None
@@ -48,7 +50,7 @@ OPTION_NAMES = {each.name for each in fields(AdapterOptions)} - {"probes_sides",
 
 def taken_options(*more: str, **defaults: object) -> Options:
     """An adapter's `OPTIONS`: those that all take and `more`, each with its default."""
-    names = ("max_steps", "team_reward", "agent_rewards", "win_key", "one_team", *more)
+    names = ("max_steps", "team_reward", "agent_rewards", "win_key", "one_team", "entities", *more)
     return {name: getattr(AdapterOptions, name) for name in names} | defaults
 
 

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
+from cora_envs.entities import layout_text, parse_layout
 from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec
 from cora_envs.reading import Reading
 from cora_envs.reading.info import InfoReader
+from cora_envs.reading.layout import find_layout, may_have_layout
 from cora_envs.reading.options import AdapterOptions
 from cora_envs.reading.survey import Chunk, Survey
 
@@ -17,6 +19,8 @@ TRIAL_STEPS = 10_000
 _LEAST_STEPS, _MOST_STEPS = 300, 1_000
 """Of play that need not find out how long episodes last."""
 _ENDLESS_LIMIT = 1_000
+_LEAST_LAID_OUT = 4
+"""The entries of two places. A shorter observation is not worth playing for a layout."""
 CANCELLING = "the agents' rewards cancel at every step"
 _OPPONENT = re.compile(r"adversary|opponent|^eve_\d", re.IGNORECASE)
 """What the particle worlds, and those who follow them, call an agent of the other side."""
@@ -50,11 +54,13 @@ def play(
 ) -> Survey:
     """An episode in each copy, and more if those are too short to show what is rare."""
     found = Survey(spec, draft.agents, copies, episodes=copies)
-    found.play(chunks, _LEAST_STEPS, TRIAL_STEPS if _is_open(spec, declared) else _MOST_STEPS)
+    most_steps = _LEAST_STEPS if declared.leaves_nothing_open else _MOST_STEPS
+    found.play(chunks, _LEAST_STEPS, TRIAL_STEPS if _is_open(spec, declared) else most_steps)
     return found
 
 
 def conclude(
+    spec: EnvSpec,
     draft: Reading,
     options: AdapterOptions,
     declared: Declared,
@@ -64,9 +70,9 @@ def conclude(
 ) -> Reading:
     """Complete a reading. An option wins over what is declared, and that over what play showed.
 
-    `found` is None for a simulator that we know, and `infos` has noted what its infos hold.
+    `found` is None if nothing called for play, and `infos` has noted what its infos hold.
     """
-    if found and options.probes_sides:
+    if found and options.probes_sides and not declared.leaves_nothing_open:
         require_one_side(_sides(found), options, say)
     max_steps, own_limit = _limits(options.max_steps, declared, found, say)
     can_differ = len(draft.agents) > 1 and declared.agent_rewards
@@ -82,7 +88,7 @@ def conclude(
     rule = options.team_reward or ("sum" if can_differ else "mean")
     is_joined = not per_agent and declared.agent_rewards is not False
     return replace(
-        draft,
+        with_play(spec, draft, options.entities, found),
         max_steps=max_steps,
         own_limit=own_limit,
         agent_rewards=rule if per_agent else None,
@@ -90,10 +96,27 @@ def conclude(
         reward=f"only the team's: the {rule} over the agents" if is_joined else "",
         win_key=infos.win_key(options.win_key),
         metrics=infos.names(filter(None, map(str.strip, options.info_keys.split(",")))),
-        was_played=found is not None,
-        faults=tuple(found.faults) if found else (),
-        **found.tables() if found else {},  # type: ignore[arg-type]
     )
+
+
+def seeks_layout(spec: EnvSpec, entities: str) -> bool:
+    """Whether it is left to play to find one. `entities` is the option."""
+    is_long_vector = spec.obs_size >= _LEAST_LAID_OUT and not spec.obs_shape
+    return not entities and is_long_vector and may_have_layout(spec)
+
+
+def with_play(spec: EnvSpec, draft: Reading, entities: str, found: Survey | None) -> Reading:
+    """The conclusions that hold in our own protocol too: faults, tables and the layout."""
+    layout = None
+    if entities and entities.lower() != "none":
+        layout = parse_layout(entities, spec)
+    elif found and not found.faults and seeks_layout(spec, entities):
+        layout = find_layout(spec, found.chunks, next(iter(draft.observations), None))
+    if layout:
+        draft = replace(draft, entities=layout, layout=layout_text(layout, spec))
+    if found:
+        draft = replace(draft, was_played=True, faults=tuple(found.faults), **found.tables())
+    return draft
 
 
 def require_one_side(sides: str, options: AdapterOptions, say: Callable[[str], None]) -> None:

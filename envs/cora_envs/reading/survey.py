@@ -4,7 +4,7 @@ It loads no JAX, since a simulator outside JAX is probed in a worker.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from cora_envs.protocol import BatchStep, EnvSpec, Observation, team_reward_of
 from cora_envs.spaces.images import is_table
 
 _CHUNK_STEPS, _CHUNK_FLOATS = 50, 2**24
+_KEPT_STEPS, _KEPT_FLOATS = 300, 2**23
 
 
 class Chunk(NamedTuple):
@@ -41,6 +42,8 @@ class Survey:
         self.longest = 0
         """The most steps of an episode, even of one that has not ended."""
         self.faults: list[str] = []
+        self.chunks: list[Chunk] = []
+        """The first, in which to look for a layout."""
         self.rewards_differ = False
         """Whether two living agents were ever paid differently. The dead often get 0."""
         self.rewards_shared = False
@@ -90,7 +93,7 @@ class Survey:
         """Whether one agent's gain was always the others' loss."""
         return self.rewards_differ and not self._team_was_paid and not self.faults
 
-    def tables(self) -> dict[str, bool]:
+    def tables(self) -> dict[str, Any]:
         """The spec's `obs_is_table` and `state_is_table`."""
         spec, ranges = self.spec, {} if self.faults else self._ranges
         obs = "obs" in ranges and is_table(spec.obs_shape, *ranges["obs"])
@@ -110,6 +113,8 @@ class Survey:
                 self._add_rewards(np.asarray(steps.agent_rewards), alive)
             self.faults = _not_finite(chunk, clock, self.names)
             self.faults += _broken_rules(self.spec, chunk, clock)
+        if self.steps < _KEPT_STEPS and self.steps * chunk.acted_on.agents[0].size < _KEPT_FLOATS:
+            self.chunks.append(chunk)
         if self.spec.obs_shape and alive.any():
             self._widen("obs", np.asarray(chunk.acted_on.agents)[alive])
         if self.spec.state_shape and not self._stacks_views:

@@ -203,9 +203,13 @@ class JaxMarlEnv:
             agent_rewards=False if is_one_reward else rules.agent_rewards,
         )
         is_known = is_jaxmarls(type(self.env)) and declared.leaves_nothing_open
-        found = None if is_known else played_for_probe(self, self.reading, declared)
+        seeks_layout = not rules.is_flat and probe.seeks_layout(self.spec, options.entities)
+        is_played = seeks_layout or not is_known
+        found = played_for_probe(self, self.reading, declared) if is_played else None
         self._infos.note(first.info)
-        reading = probe.conclude(self.reading, options, declared, found, self._infos, say)
+        reading = probe.conclude(
+            self.spec, self.reading, options, declared, found, self._infos, say
+        )
         if self._shaping:
             shaping = f"; training adds {self._shaping:g} × shaped_reward"
             reading = replace(reading, reward=reading.reward_text() + shaping)

@@ -50,6 +50,8 @@ class Rules:
     """Whether `get_avail_actions` gives masks."""
     step_draws: bool = True
     """Whether a step depends on its key."""
+    is_flat: bool = False
+    """Whether it is known to have no layout, so that it need not be played for one."""
 
 
 def _always(step: Transition) -> bool:
@@ -106,7 +108,9 @@ def _robot(robot: MultiAgentEnv) -> Rules:
     if env.auto_reset:
         env.env = env.env.env  # Brax's wrapper puts the first state in place of the last.
     limit = -(-env.episode_length // env.action_repeat)
-    return Rules(env, False, limit, is_final=lambda step: step.after.info["truncation"] == 0)
+    return Rules(
+        env, False, limit, is_flat=True, is_final=lambda step: step.after.info["truncation"] == 0
+    )
 
 
 _GAMES: dict[str, Callable[[MultiAgentEnv], Rules]] = {

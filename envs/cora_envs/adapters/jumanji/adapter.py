@@ -109,9 +109,12 @@ class JumanjiEnv:
         has_many = stepped.reward.size == agents and not rules.repeats_reward
         can_differ = None if has_many and not rules.is_known else has_many
         declared = probe.Declared(rules.time_limit, rules.is_known, agent_rewards=can_differ)
-        found = None if rules.is_known else played_for_probe(self, self.reading, declared)
+        is_played = not rules.is_known or probe.seeks_layout(self.spec, options.entities)
+        found = played_for_probe(self, self.reading, declared) if is_played else None
         self._infos.note(stepped.extras)
-        reading = probe.conclude(self.reading, options, declared, found, self._infos, say)
+        reading = probe.conclude(
+            self.spec, self.reading, options, declared, found, self._infos, say
+        )
         has_positions = jax.eval_shape(rules.positions, state) is not None
         slots = _slots(options.neighbour_slots, agents, has_positions and has_many)
         return replace(reading, neighbours=slots)

@@ -143,7 +143,7 @@ class ParallelSimulator(Simulator):
         found = probe.play(self.spec, self.reading, self._declared, 1, chunks)
         self._test_seeds(heartbeat)
         reading = probe.conclude(
-            self.reading, options, self._declared, found, self._infos, self.say
+            self.spec, self.reading, options, self._declared, found, self._infos, self.say
         )
         slots = (options.neighbour_slots or self._neighbours.slots) if self._neighbours else 0
         own_dtype: Storage = "uint8" if self._state.gave_only_bytes else "float32"
