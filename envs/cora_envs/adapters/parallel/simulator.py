@@ -5,6 +5,7 @@ import inspect
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -19,7 +20,7 @@ from cora_envs.protocol import Storage
 from cora_envs.reading import Reading, probe
 from cora_envs.reading.info import InfoReader
 from cora_envs.reading.options import AdapterOptions
-from cora_envs.spaces import ForeignSpace, Space, mask_in, nested, read_space, space_like
+from cora_envs.spaces import ForeignSpace, Space, mask_in, read_space, space_like
 from cora_envs.spaces.actions import action_fields, read_actions
 from cora_envs.spaces.images import observation_fields, require_bytes
 from cora_envs.workers.simulator import Result, Simulator, View, real_entries
@@ -51,7 +52,7 @@ class ParallelSimulator(Simulator):
         action_spaces = {name: _space_of(env, "action", name) for name in names}
         self._decoders = read_actions(action_spaces, options.action_scale, self.say)
         self._unpadded = [_unpadded_actions(env, name, action_spaces[name]) for name in names]
-        self._views = _observation_spaces(env, names)
+        self._views, self._encoders = _observation_spaces(env, names)
         obs_sizes = tuple(view.size for view in self._views.values())
         self._state = GlobalState(env, obs_sizes, state_is_joined, self.say)
         self.spec = probe.draft_spec(
@@ -282,6 +283,7 @@ class ParallelSimulator(Simulator):
             if name in shown:
                 rows.append(i)
                 if (own := obs.get(name)) is not None:
+                    own = self._encoders[name](own) if name in self._encoders else own
                     values = self._views[name].flattened(own, name)
                     if values.dtype != np.uint8:
                         self._obs_dtype = "float32"
@@ -393,8 +395,13 @@ def _space_of(env: ForeignEnv, kind: str, agent: Agent) -> ForeignSpace:
     )
 
 
-def _observation_spaces(env: ForeignEnv, names: list[Agent]) -> dict[Agent, Space]:
-    """A mask is an input too, except in PettingZoo's own form, beside `observation` alone."""
+def _observation_spaces(
+    env: ForeignEnv, names: list[Agent]
+) -> tuple[dict[Agent, Space], dict[Agent, Callable]]:
+    """Also returns what encodes the observations that only Gymnasium can, such as a Text.
+
+    A mask is an input too, except in PettingZoo's own form, beside `observation` alone.
+    """
     from gymnasium import spaces
 
     def as_gymnasiums(space: object) -> ForeignSpace:
@@ -403,19 +410,24 @@ def _observation_spaces(env: ForeignEnv, names: list[Agent]) -> dict[Agent, Spac
             return spaces.Dict({key: as_gymnasiums(each) for key, each in space.items()})
         return spaces.Tuple(map(as_gymnasiums, space)) if isinstance(space, tuple | list) else space
 
-    def box(space: ForeignSpace) -> Space:
-        if not isinstance(space, spaces.Box):
+    def box(agent: Agent, space: ForeignSpace) -> Space:
+        if isinstance(space, spaces.Box):
+            return Space("box", space.shape)
+        if not getattr(space, "is_np_flattenable", False):
             raise UsageError(
-                f"Observations must be Gymnasium's boxes and choices, in any dicts and tuples, not "
-                f"{space}. Pad them into a Box."
+                f"The observations of {agent} must be Gymnasium's, of a fixed size, not {space}. "
+                "Pad them into a Box."
             )
-        return Space("box", space.shape)
+        encoders[agent] = partial(spaces.flatten, given[agent])
+        return Space("box")
 
-    views = {x: read_space(as_gymnasiums(_space_of(env, "observation", x)), box) for x in names}
-    if all(set(view.keys) == {"observation", "action_mask"} for view in views.values()):
-        for name, view in views.items():
-            views[name] = nested({"observation": view.parts[view.keys.index("observation")]})
-    return views
+    given = {name: as_gymnasiums(_space_of(env, "observation", name)) for name in names}
+    keys = (isinstance(space, spaces.Dict) and set(space.keys()) for space in given.values())
+    if all(own == {"observation", "action_mask"} for own in keys):
+        given = {name: spaces.Dict(observation=x["observation"]) for name, x in given.items()}
+    encoders: dict[Agent, Callable] = {}
+    views = {name: read_space(space, partial(box, name)) for name, space in given.items()}
+    return views | {x: Space("box", (spaces.flatdim(given[x]),)) for x in encoders}, encoders
 
 
 def _unpadded_actions(env: ForeignEnv, agent: Agent, space: ForeignSpace) -> tuple[int, int | None]:

@@ -126,3 +126,16 @@ def test_an_aec_environment_is_stepped_by_cycles_unless_it_takes_turns():
     assert [result[:3] for result in results] == [(3, False, False), (4, True, False)]
     with pytest.raises(UsageError, match="takes turns"):
         started(Turns(parallelizable=False))
+
+
+@pytest.mark.parametrize("is_masked", [False, True])
+def test_what_only_gymnasium_can_flatten_is_left_to_it(is_masked):
+    inner = spaces.Tuple([spaces.Text(3, charset="abc"), spaces.OneOf([BOX, spaces.Discrete(2)])])
+    sees, observation = inner, ("ca", (1, 1))
+    if is_masked:
+        sees = spaces.Dict(observation=inner, action_mask=BITS)
+        observation = {"observation": observation, "action_mask": MASK}
+    view = started(Team(sees=sees, observation=observation))[1]
+    assert view.agents[0].tolist() == spaces.flatten(inner, ("ca", (1, 1))).tolist()
+    with pytest.raises(UsageError, match="of a fixed size"):
+        started(Team(sees=spaces.Sequence(BOX)))
