@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 from cora_envs.errors import UsageError
@@ -63,6 +63,8 @@ class Entities:
     """Whether the global state is the agents' observations, joined."""
     position: tuple[int, ...] = ()
     """The entries that are the agent's own coordinates."""
+    is_read: bool = field(default=False, compare=False)
+    """Whether it was found or given as an option. It then holds for no wrapper that copies it."""
 
 
 def around(groups: Iterable[Group], position: tuple[int, ...], size: int) -> Entities:

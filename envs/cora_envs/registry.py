@@ -150,7 +150,8 @@ def build(
     if not isinstance(source, str) or _is_import_path(name):
         from cora_envs.adapters import adapted
 
-        if task_name_of(source):  # A built-in task declares its layout, or has none.
+        if task_name_of(source) and not hasattr(source, "reading"):
+            # A task of our own declares its layout, or has none.
             earlier = {"own": {"entities": "none"}}
         found = import_named(name) if isinstance(source, str) else source
         return adapted(name, found, dict(options), reading, earlier or {})

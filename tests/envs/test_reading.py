@@ -1,6 +1,7 @@
 """A Reading is plain data, and with a stored one nothing is guessed again."""
 
 import json
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -137,6 +138,7 @@ def test_a_layout_is_found_stated_or_turned_off_and_a_stored_run_keeps_its_own()
     assert (team.start, team.count, team.teammates) == (2, 2, True)
     assert "team:xy (entities)" in reading_of(found).summary()
     assert build(Flock, {}, reading=stored(stated)).spec == stated.spec != found.spec
+    assert make(stated).spec == stated.spec
     flat = make(Flock, entities="none")
     assert flat.spec == Flock.spec == build(Flock, {}, reading=stored(flat)).spec
     assert build(Flock, {}, earlier={"own": {"entities": "none"}}).spec == Flock.spec
@@ -145,3 +147,16 @@ def test_a_layout_is_found_stated_or_turned_off_and_a_stored_run_keeps_its_own()
 def test_a_layout_is_stated_for_a_simulator_in_one_line():
     env = Team(sees=spaces.Box(0, 9, (5,)), observation=[1, 2, 3, 4, 5])
     assert probed(env, entities="1+2:xy").spec.entities.own == (0,)
+
+
+def test_a_layout_that_was_found_binds_neither_a_wrapper_nor_a_run_that_had_none():
+    inner = make(Flock())
+
+    class Short(Flock):
+        spec = replace(inner.spec, obs_sizes=(2,) * 3)
+
+        def observe(self, places):
+            return super().observe(places)._replace(agents=places)
+
+    assert make(inner).spec.entities and make(Short()).spec.entities is None
+    assert build(inner, {}, earlier={"own": {"entities": "none"}}).spec == Flock.spec

@@ -64,21 +64,28 @@ def read_own(candidate: object, options: AdapterOptions) -> Env:
     reading = options.reading
     env = check_shapes(candidate, reading.neighbours if reading else options.neighbour_slots)
     spec, stated = env.spec, reading_of(env)
-    if stated.was_played or not stated.in_our_protocol:  # It was read when it was made.
+    is_read = stated.was_played or stated.layout or not stated.in_our_protocol  # When it was made.
+    if is_read and not options.entities:
         return env
     if reading is None:
-        found = None
-        if spec.obs_shape or spec.state_shape or probe.seeks_layout(spec, options.entities):
+        found, has_images = None, spec.obs_shape or spec.state_shape
+        if not is_read and (has_images or probe.seeks_layout(spec, options.entities)):
             found = _played(env, None, LEAST_STEPS, probe.TRIAL_STEPS)
             found.faults = _faults(env, found)
-        reading = probe.with_play(spec, stated, options.entities, found)
-    if not (reading.was_played or reading.layout):
+        reading = probe.with_play(spec, replace(stated, layout=""), options.entities, found)
+    tables = {name: getattr(reading, name) for name in ("obs_is_table", "state_is_table")}
+    entities = reading.entities if reading.layout else _declared(spec).entities
+    spec = replace(spec, entities=entities, **tables)
+    if spec == env.spec and not reading.was_played:
         return env
     read = copy.copy(env) if isinstance(env, WithSpec) else WithSpec(env, spec)
-    tables = {name: getattr(reading, name) for name in ("obs_is_table", "state_is_table")}
-    entities = reading.entities if reading.layout else spec.entities
-    read.spec, read.reading = replace(spec, entities=entities, **tables), reading
+    read.spec, read.reading = spec, reading
     return read
+
+
+def _declared(spec: EnvSpec) -> EnvSpec:
+    """Without a layout that was read for another environment, or for another run."""
+    return replace(spec, entities=None) if getattr(spec.entities, "is_read", False) else spec
 
 
 def _played(env: Env | HostEnv, episodes: int | None, least: int, most: float) -> Survey:
@@ -156,6 +163,8 @@ def _valid_spec(candidate: object) -> EnvSpec:
     spec = env.spec
     if not isinstance(spec, EnvSpec):
         raise _faulty(env, [f"spec is a {type(spec).__name__}, not an EnvSpec"])
+    if "reading" not in getattr(env, "__dict__", ()):
+        spec = _declared(spec)
     for name in ("obs_sizes", "action_sizes"):
         if not isinstance(given := getattr(spec, name), Sequence | np.ndarray):
             raise _faulty(env, [f"spec.{name} is {given!r}, not a tuple with each agent's size"])

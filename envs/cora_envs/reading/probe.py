@@ -113,6 +113,7 @@ def with_play(spec: EnvSpec, draft: Reading, entities: str, found: Survey | None
     elif found and not found.faults and seeks_layout(spec, entities):
         layout = find_layout(spec, found.chunks, next(iter(draft.observations), None))
     if layout:
+        layout = replace(layout, is_read=True)
         draft = replace(draft, entities=layout, layout=layout_text(layout, spec))
     if found:
         draft = replace(draft, was_played=True, faults=tuple(found.faults), **found.tables())
