@@ -102,6 +102,8 @@ class Settings:
     """Train one actor for all agents."""
     entity_size: int = saved(32, Group.NETWORKS, 0, 1_024)
     """Width of an entity's encoding, on a task that declares entities; 0 for flat networks."""
+    entity_queries: bool = saved(True, Group.NETWORKS)
+    """Let an agent's own features, such as a message, pick an entity by its place in its list."""
     critic_entities: bool = static(True, Group.NETWORKS)
     """Let V and the local games read the agents' entities, where the actors read those."""
     ignore_contacts: bool = saved(False, Group.NETWORKS)

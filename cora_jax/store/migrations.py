@@ -41,6 +41,7 @@ _NEW_SINCE_0_3_0 = {
     "candidates": 0,
     "muon_actors": False,
     "critic_entities": False,
+    "entity_queries": False,
 }
 _WHEN_MISSING = DEFAULTS | _SETTINGS_OF_0_1_0 | _NEW_IN_0_2_0 | _NEW_IN_0_3_0 | _NEW_SINCE_0_3_0
 """What a stored run means by each setting that it lacks."""

@@ -54,7 +54,9 @@ class Encoder:
     def of_observations(cls, spec: EnvSpec, settings: Settings) -> Self:
         vectors = cls(settings, (spec.num_agents, spec.obs_size), spec.obs_contacts)
         if (layout := spec.entities) and settings.entity_size:
-            features = EntityFeatures(layout.own, layout.groups, spec.num_agents, layout.position)
+            features = EntityFeatures(
+                layout.own, layout.groups, spec.num_agents, layout.position, settings.entity_queries
+            )
             return replace(vectors, entities=features)
         return vectors._shaped(spec.obs_shape, spec.obs_is_table)
 

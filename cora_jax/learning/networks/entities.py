@@ -43,6 +43,8 @@ class EntityFeatures:
     agents: int
     position: tuple[int, ...] = ()
     """The entries that are the agent's own coordinates."""
+    queried: bool = False
+    """Whether the agent's own features choose among the entities of a numbered group."""
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -223,6 +225,7 @@ class EntityPooling(nn.Module):
         groups = self.features.groups
         self.encoders = [dense(self.entity_size, use_bias=False) for _ in groups]
         self.scorers = [dense(1, 0.3, use_bias=False) for _ in groups]
+        self.queries = [dense(_CODE_SIZE, 0.1) for _ in groups]
 
     def encode(self, x: Any) -> tuple[Array, list[Array]]:
         """The pooled features [..., size], and each group's encodings [..., entity, entity_size].
@@ -231,13 +234,18 @@ class EntityPooling(nn.Module):
         """
         own, *tables = self.features.split(x)
         pooled, encodings = [own[..., 0, :]], []
-        for index, table in enumerate(tables):
+        for index, (group, table) in enumerate(zip(self.features.groups, tables, strict=True)):
             encodings.append(nn.relu(self.encoders[index](table)))
             scores = self.scorers[index](table)[..., 0]
-            if self.features.agents and self.features.groups[index].position:
+            if self.features.agents and group.position:
                 scores -= 2 * table[..., 0]  # Attention starts on the nearest.
             attention = jax.nn.softmax(jnp.where(table[..., -1] > 0, scores, -1e9))
-            weights = jnp.stack([jnp.full_like(attention, 1 / table.shape[-2]), attention], -2)
+            chosen = jnp.full_like(attention, 1 / table.shape[-2])
+            if self.features.queried and group.numbered:
+                # It starts as the mean, and lets a goal or a message point at a place in the list.
+                places = _place_code(group.count).T.astype(np.float32)
+                chosen = jax.nn.softmax(self.queries[index](own[..., 0, :]) @ places)
+            weights = jnp.stack([chosen, attention], -2)
             pools = jnp.einsum("...pk,...kd->...pd", weights, encodings[-1])
             pooled.append(pools.reshape(*x.shape[:-1], -1))
         return jnp.concatenate(pooled, -1), encodings
