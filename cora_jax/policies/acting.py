@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from cora_envs.errors import UsageError, warn
+from cora_envs.neighbours import as_indices
 from cora_envs.reading import Reading
 from cora_envs.spaces import Nested, Space, mask_in
 from cora_envs.spaces.actions import decoders_of
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class TrainedPolicy:
-    """One seed's actors. An agent's action depends on its own observations alone."""
+    """One seed's actors. Each acts on its own observations alone, unless it `communicates`."""
 
     def __init__(
         self,
@@ -39,6 +40,7 @@ class TrainedPolicy:
         self.params = jax.device_put(params)
         self.greedy = greedy
         """Whether the run's score is that of greedy actions, and not of sampled ones."""
+        self.communicates = policy.communicates
         reading = reading or Reading()
         self._places = {name: index for index, name in enumerate(reading.agents)}
         ours = [Space("box", spec.obs_shape or (size,)) for size in spec.obs_sizes]
@@ -56,6 +58,8 @@ class TrainedPolicy:
         action_mask: Nested = None,
         key: Array | None = None,
         greedy: bool | None = None,
+        alive: Nested = None,
+        neighbours: Nested = None,
     ) -> tuple[Any, Array]:
         """The actions, and the memory for the next step. Works under jit, vmap and scan.
 
@@ -66,22 +70,30 @@ class TrainedPolicy:
             action_mask: laid out like `obs`. One inside an observation is found there.
             key: to sample with.
             greedy: by default, it acts greedily without a key. `self.greedy` acts as was scored.
+            alive: bool [..., agent], if they communicate. By default, those in `obs`.
+            neighbours: the task's [..., agent, slot], if it names them and they communicate.
         """
         key, xp = self._sampling_key(key, greedy), _library(obs, action_mask)
         stacked, mask, options = self._read(obs, action_mask, xp)
-        actions, memory = self._act(key, self.params, stacked, memory, mask)
+        team = self._team(obs, alive, neighbours)
+        actions, memory = self._act(key, self.params, stacked, memory, mask, *team)
         if isinstance(obs, Mapping):
             actions = self._by_agent(self._places_of(obs), xp.asarray(actions), options, xp)
         return actions, memory
 
     def distribution(
-        self, obs: Nested, memory: Array | None = None, *, action_mask: Nested = None
+        self,
+        obs: Nested,
+        memory: Array | None = None,
+        *,
+        action_mask: Nested = None,
+        **team: Nested,
     ) -> tuple["distrax.Categorical | distrax.Normal", Array]:
         """What `act` samples from, for all agents in their order, and the next memory."""
         import distrax
 
         stacked, mask, _ = self._read(obs, action_mask, _library(obs, action_mask))
-        memory, wanted = self._step(self.params, stacked, memory, mask)
+        memory, wanted = self._step(self.params, stacked, memory, mask, *self._team(obs, **team))
         if isinstance(wanted, Categorical):
             return distrax.Categorical(wanted.logits), memory
         return distrax.Normal(wanted.mean, wanted.std), memory
@@ -97,6 +109,22 @@ class TrainedPolicy:
             warn("This policy was scored by sampling, and acts greedily unless it has a `key`.")
             self._has_warned = True
         return None if greedy else key
+
+    def _team(self, obs: Nested, alive: Nested = None, neighbours: Nested = None) -> tuple:
+        """What a network across agents is given beside the observations."""
+        if not self.communicates:
+            return ()
+        n, slots = self.spec.num_agents, self.spec.neighbours
+        if alive is None:
+            present = self._places_of(obs).values() if isinstance(obs, Mapping) else range(n)
+            alive = np.isin(np.arange(n), list(present))
+        if slots and np.shape(neighbours)[-2:] not in ((n, slots), (n, n)):
+            raise UsageError(
+                f"These agents communicate: give the task's `neighbours` as indices {[n, slots]} "
+                "or as an adjacency matrix."
+            )
+        xp = _library(alive, neighbours)
+        return xp.asarray(alive, bool), xp.asarray(neighbours) if slots else None
 
     def _read(self, obs: Nested, masks: Nested, xp: ModuleType) -> tuple[Array, Array | None, Any]:
         """The observations and the mask as [..., agent, size], and the decoders' options."""
@@ -156,7 +184,13 @@ class TrainedPolicy:
 
 
 def _step(
-    policy: Policy, params: PolicyParams, obs: Array, memory: Array | None, given: Array | None
+    policy: Policy,
+    params: PolicyParams,
+    obs: Array,
+    memory: Array | None,
+    given: Array | None,
+    alive: Array | None = None,
+    neighbours: Array | None = None,
 ) -> tuple[Array, ActionDistribution]:
     spec = policy.spec
     mask = jnp.arange(spec.action_size) < np.array(spec.action_sizes)[:, None]
@@ -165,7 +199,12 @@ def _step(
     mask = jnp.broadcast_to(mask, (*obs.shape[:-1], spec.action_size))
     if memory is None:
         memory = policy.initial_memory(obs.shape[:-2])
-    return policy.step(params, memory, obs.astype(jnp.float32), mask)
+    if alive is not None:
+        alive = jnp.broadcast_to(alive, obs.shape[:-1])
+    if neighbours is not None:
+        read = jnp.vectorize(partial(as_indices, slots=spec.neighbours), signature="(a,b)->(a,c)")
+        neighbours = jnp.broadcast_to(read(neighbours), (*obs.shape[:-1], spec.neighbours))
+    return policy.step(params, memory, obs.astype(jnp.float32), mask, alive, neighbours)
 
 
 def _act(policy: Policy, key: Array | None, *inputs: Any) -> tuple[Array, Array]:

@@ -102,6 +102,8 @@ def cross_play(
     ]
     if len(names) < 2 or runs[0].policy.spec.num_agents < 2:
         raise UsageError("Cross-play needs at least two seeds or runs, and two agents.")
+    if any(run.policy.communicates for run in runs):
+        raise UsageError("Agents that communicate share one network, so they cannot be split.")
     task, plan = opened[0][1], runs[0].history.plan.changed(eval_episodes=episodes)
     _require_one_task(paths, runs, task, is_given=env is not None)
 

@@ -6,7 +6,7 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -103,14 +103,17 @@ def to_onnx_model(policy: Policy, params: PolicyParams, greedy: bool = True) -> 
         with jax.ensure_compile_time_eval():
             trace = jax.make_jaxpr(partial(_step, policy, params), return_shape=True)
             jaxpr, outputs = trace(inputs)
-        model = to_onnx(
-            jax.vmap(jaxpr_as_fun(jaxpr)),
-            [ShapeDtypeStruct(("batch", *x.shape), x.dtype) for x in inputs.values()],
-            model_name="policy",
-            opset=_OPSET,
-            input_names=list(inputs),
-            output_names=list(outputs),
-        )
+        try:
+            model = to_onnx(
+                jax.vmap(jaxpr_as_fun(jaxpr)),
+                [ShapeDtypeStruct(("batch", *x.shape), x.dtype) for x in inputs.values()],
+                model_name="policy",
+                opset=_OPSET,
+                input_names=list(inputs),
+                output_names=list(outputs),
+            )
+        except NotImplementedError as error:
+            raise UsageError(f"jax2onnx lacks an operation of this network: {error}") from error
     if not greedy:
         _draw_noise_inside(model, policy.spec.continuous)
     return model
@@ -127,7 +130,7 @@ def _draw_noise_inside(model: "ModelProto", continuous: bool) -> None:
 
 
 def _input_shapes(policy: Policy) -> dict[str, ShapeDtypeStruct]:
-    """The model's inputs without their batch axis. Each is [agent, size]."""
+    """The model's inputs without their batch axis."""
     spec = policy.spec
     inputs = OrderedDict(  # JAX would sort a dict.
         obs=ShapeDtypeStruct((spec.num_agents, spec.obs_size), np.float32),
@@ -135,6 +138,10 @@ def _input_shapes(policy: Policy) -> dict[str, ShapeDtypeStruct]:
     )
     if policy.settings.recurrent:
         inputs["memory"] = jax.eval_shape(lambda: policy.initial_memory(()))
+    if policy.communicates:
+        inputs["alive"] = ShapeDtypeStruct((spec.num_agents,), np.bool_)
+    if policy.communicates and spec.neighbours:
+        inputs["neighbours"] = ShapeDtypeStruct((spec.num_agents, spec.neighbours), np.int32)
     return inputs
 
 
@@ -142,7 +149,8 @@ def _step(policy: Policy, params: PolicyParams, inputs: dict[str, Array]) -> dic
     """The model's outputs by name. Discrete actions are [agent], and all else is [agent, size]."""
     spec, obs = policy.spec, inputs["obs"]
     mask = inputs["action_mask"] & (np.arange(spec.action_size) < np.c_[list(spec.action_sizes)])
-    memory, distribution = policy.step(params, inputs.get("memory", obs[..., :0]), obs, mask)
+    memory, team = inputs.get("memory", obs[..., :0]), map(inputs.get, ("alive", "neighbours"))
+    memory, distribution = policy.step(params, memory, obs, mask, *team)
 
     def actions(noise: Array | None = None) -> Array:
         if isinstance(distribution, Categorical):
@@ -181,16 +189,20 @@ def _require_same_actions(model: bytes, policy: Policy, trained: TrainedPolicy) 
     import onnxruntime
 
     rng = np.random.default_rng(0)
-    inputs = {
+    inputs: dict[str, Any] = {
         name: rng.normal(size=(_CHECK_BATCH_SIZE, *x.shape)).astype(x.dtype)
         for name, x in _input_shapes(policy).items()
     }
     inputs["obs"] = np.asarray(trained.params.obs_moments.denormalize(jnp.asarray(inputs["obs"])))
-    memory = jnp.asarray(inputs["memory"]) if "memory" in inputs else None
+    if "alive" in inputs:
+        inputs["alive"] = rng.random(inputs["alive"].shape) < 0.8
+    if "neighbours" in inputs:
+        shape = inputs["neighbours"].shape
+        inputs["neighbours"] = rng.integers(-1, policy.spec.num_agents, shape, np.int32)
     session = onnxruntime.InferenceSession(model, providers=["CPUExecutionProvider"])
     (actions,) = session.run(["actions"], inputs)
     with jax.default_matmul_precision("highest"):
-        expected, _ = trained.act(inputs["obs"], memory, greedy=True)
+        expected, _ = trained.act(**inputs, greedy=True)
     if np.isclose(actions, expected, atol=1e-3).mean() < _MIN_AGREEMENT:
         raise RuntimeError(
             "The converted model does not act as the policy does; it is not written."

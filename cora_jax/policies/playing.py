@@ -14,7 +14,7 @@ from PIL import Image
 
 from cora_envs.batch import without_typed_keys
 from cora_envs.errors import UsageError
-from cora_envs.protocol import Drawable, Env, EnvState, HostEnv, Outcome, offers
+from cora_envs.protocol import Drawable, Env, EnvState, HasNeighbours, HostEnv, Outcome, offers
 from cora_envs.registry import build
 from cora_jax.config.plan import Plan, env_name
 from cora_jax.config.request import Config, EnvSource, NetworkSource
@@ -176,9 +176,9 @@ def _play(env: Env, policy: TrainedPolicy, key: Array) -> tuple[list[EnvState], 
     def step(key: Array, state: EnvState, memory: Array) -> tuple[Array, EnvState, Array, Outcome]:
         key, act_key, env_key = jax.random.split(key, 3)
         obs = env.observe(state)
-        actions, memory = policy.act(
-            obs.agents, memory, action_mask=obs.action_mask, key=act_key, greedy=policy.greedy
-        )
+        named = cast(HasNeighbours, env).neighbours(state) if env.spec.neighbours else None
+        seen = {"action_mask": obs.action_mask, "alive": obs.alive, "neighbours": named}
+        actions, memory = policy.act(obs.agents, memory, key=act_key, greedy=policy.greedy, **seen)
         state, outcome = env.step(env_key, state, actions)
         return key, state, memory, outcome
 

@@ -20,6 +20,8 @@ def moved_policies(params: PolicyParams, old: Policy, new: Policy) -> PolicyPara
     _require_fit(old, new)
     if old.actor_encoder.id_size != new.actor_encoder.id_size:
         params = _with_ids_in_turn(params, old, new)
+    elif old.communicates and _actor_shapes(old) != _actor_shapes(new):
+        raise UsageError("The saved weights depend on the number of agents or neighbours.")
     if old.spec.continuous and old.min_std != new.min_std:
         params = _with_same_noise(params, old.min_std, new.min_std)
     if not old.encoder.entities or old.spec.obs_sizes == new.spec.obs_sizes:
@@ -49,8 +51,11 @@ def _with_ids_in_turn(params: PolicyParams, old: Policy, new: Policy) -> PolicyP
             return kernel
         return np.concatenate([kernel[:, :-saved], kernel[:, rows]], 1)
 
-    shapes = jax.eval_shape(new.init, jax.random.PRNGKey(0))
-    return params._replace(actors=jax.tree.map(moved, params.actors, shapes.actors))
+    return params._replace(actors=jax.tree.map(moved, params.actors, _actor_shapes(new)))
+
+
+def _actor_shapes(policy: Policy) -> object:
+    return jax.eval_shape(policy.init, jax.random.PRNGKey(0)).actors
 
 
 def _require_fit(old: Policy, new: Policy) -> None:

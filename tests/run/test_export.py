@@ -9,18 +9,21 @@ import numpy as np
 import pytest
 
 from cora_envs import EnvSpec, make
+from cora_envs.errors import UsageError
 from cora_envs.reading.random_play import play_randomly
-from cora_jax import export
+from cora_jax import cross_play, evaluate, export, load_policy, render, train
 from cora_jax.cli import run_command
 from cora_jax.learning.networks.torsos import Torsos
 from cora_jax.policies.acting import TrainedPolicy
 from cora_jax.policies.onnx_export import to_onnx_model
 from cora_jax.ppo.policy import Policy
 from cora_jax.settings import Settings
+from examples.graph_attention import GraphAttention
 from tests.extras import needs
+from tests.learning.test_across_agents import Drifting
 from tests.release.recorded import RELEASES, RUNS, recorded_actions
 from tests.run.weights import with_random_weights
-from tests.tiny import scores
+from tests.tiny import UPDATE, scores, tiny
 
 needs("jax2onnx", "onnx")
 
@@ -157,3 +160,60 @@ def test_a_model_samples_as_the_policy_does(continuous):
     if continuous:
         ours, theirs = model.run(["sampled_actions", "sampled_env_actions"], inputs)
         np.testing.assert_allclose(theirs, 2 + 2 * ours, atol=1e-5)
+
+
+class DrawnDrifting(Drifting):
+    def draw(self, states):
+        return [np.zeros((2, 2, 3), np.uint8) for _ in jax.tree.leaves(states)[0]]
+
+
+def test_agents_that_communicate_are_evaluated_drawn_loaded_and_exported(tmp_path):
+    given = {"env": DrawnDrifting(5), "network": GraphAttention(4)}
+    train(tiny(tmp_path, **given, seeds=2, steps=UPDATE, eval_every=0), quiet=True)
+    assert evaluate(tmp_path, **given).seeds == scores(tmp_path)
+    assert render(tmp_path, tmp_path / "episode.gif", **given).steps == given["env"].spec.max_steps
+    with pytest.raises(UsageError, match="communicate"):
+        cross_play(tmp_path, **given)
+
+    policy, rng = load_policy(tmp_path, network=given["network"]), np.random.default_rng(0)
+    obs, right = np.float32(rng.normal(size=(9, 5, 1))), np.roll(np.eye(5), 1, 1)
+    with pytest.raises(UsageError, match="give the task's `neighbours`"):
+        policy.act(obs, greedy=True)
+    alive, indices = rng.random((9, 5)) < 0.7, np.tile(np.int32(np.c_[[1, 2, 3, 4, 0]]), (9, 1, 1))
+    model = onnxruntime.InferenceSession(export(tmp_path, network=given["network"]))
+    mask = np.ones((9, 5, policy.spec.action_size), bool)
+    inputs = {"obs": obs, "action_mask": mask, "alive": alive, "neighbours": indices}
+    found = jax.nn.log_softmax(model.run(["logits"], inputs)[0])
+
+    def logits(obs, **team):
+        return policy.distribution(obs, **team)[0].logits
+
+    np.testing.assert_allclose(found, logits(obs, alive=alive, neighbours=right), atol=1e-6)
+    for other in (logits(obs, neighbours=right), logits(obs, alive=alive, neighbours=right.T)):
+        assert np.abs(found - other).max() > 1e-4
+    present = {f"agent {i}": obs[0, i] for i in np.flatnonzero(alive[0])}
+    assert len(present) < 5
+    np.testing.assert_allclose(logits(present, neighbours=indices[0]), found[0], atol=1e-6)
+
+
+def test_agents_that_hear_all_the_living_are_exported():
+    policy = Policy(EnvSpec((2,) * 4, (3,) * 4, 1, 5), Settings(), Torsos(GraphAttention(4)))
+    params, rng = with_random_weights(policy), np.random.default_rng(0)
+    inputs = {"obs": np.float32(rng.normal(size=(9, 4, 2))), "alive": rng.random((9, 4)) < 0.7}
+    inputs["action_mask"] = np.ones((9, 4, 3), bool)
+    model = onnxruntime.InferenceSession(to_onnx_model(policy, params).SerializeToString())
+    expected = TrainedPolicy(policy, params).distribution(**inputs)[0].logits
+    found = jax.nn.log_softmax(model.run(["logits"], inputs)[0])
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+class OnTheHost(nn.Module):
+    def __call__(self, x):
+        like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return jax.pure_callback(np.sin, like, x, vmap_method="expand_dims")
+
+
+def test_an_operation_that_does_not_convert_is_named():
+    policy = Policy(EnvSpec((2, 2), (3, 3), 1, 5), Settings(), Torsos(OnTheHost()))
+    with pytest.raises(UsageError, match=r"lacks an operation.*pure_callback"):
+        to_onnx_model(policy, with_random_weights(policy))

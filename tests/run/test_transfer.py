@@ -94,3 +94,17 @@ def test_in_another_team_size_equal_agents_take_the_saved_ids_in_turn(agents, im
 def test_what_ties_a_policy_to_its_teams_size_is_named(team, cause):
     with pytest.raises(UsageError, match=f"3 there and 6 here; .*{cause}"):
         moved_policies(None, team_of(3, **team), team_of(6, **team))
+
+
+class OverTheTeam(nn.Module):
+    across_agents = True
+
+    @nn.compact
+    def __call__(self, x, alive, neighbours):
+        return x + nn.Dense(1)(x.reshape(len(x), 1, -1))
+
+
+def test_weights_that_depend_on_the_teams_size_are_refused():
+    teams = (team_of(agents, torso=OverTheTeam(), agent_ids=False) for agents in (3, 6))
+    with pytest.raises(UsageError, match="depend on the number of agents"):
+        moved_policies(None, *teams)

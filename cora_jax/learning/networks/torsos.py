@@ -65,7 +65,7 @@ class Team(NamedTuple):
         alive, x = self.alive.reshape(-1, n), _batch(self.inputs)
         others = (jnp.arange(n)[:, None] + jnp.arange(1, n)) % n
         neighbours = self.neighbours.reshape(-1, n, slots) if slots else others[None]
-        lives = jnp.take_along_axis(alive[:, None], jnp.maximum(neighbours, 0), -1)
+        lives = jnp.take_along_axis(alive[:, None], jnp.maximum(neighbours, 0), -1, mode="clip")
         return x.reshape(-1, n, *x.shape[1:]), alive, jnp.where(lives, neighbours, -1)
 
 
