@@ -14,6 +14,7 @@ from cora_jax.studies.tuning.design import design
 from cora_jax.studies.tuning.request import Tuning
 from cora_jax.studies.tuning.sampler import propose
 from cora_jax.studies.tuning.space import DEFAULT_SPACE, Range, read_space, space_as_json
+from tests.defaults import default_settings
 from tests.tiny import ROOT
 
 OWN = "examples.own_rule:by_surprise"
@@ -127,7 +128,8 @@ def test_each_method_searches_what_it_reads_and_was_not_given_for_equally_long()
         "by_surprise": {"critic_lr", "temperature"},
     }
     assert {(x.trials, x.batch, x.config.steps) for x in searches} == {(20, 10, 48_000)}
-    assert searches[0].first["actor_lr"] == 1.5e-2 and searches[3].first["temperature"] == 1
+    assert searches[0].first["actor_lr"] == default_settings("matrix", "mappo").actor_lr
+    assert searches[3].first["temperature"] == 1
 
 
 def test_what_is_not_as_asked_is_said():

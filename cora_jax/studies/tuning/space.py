@@ -45,7 +45,7 @@ DEFAULT_SPACE: Space = {
     "gamma": Range(0.8, 0.998, log=True, from_one=True),
     "gae_lambda": Range(0.0, 1.0),
     "clip": Range(0.1, 0.4),
-    "entropy": Range(1e-4, 0.1, log=True),
+    "entropy": Range(1e-4, 0.5, log=True),
     "reg": Range(1e-3, 1.0, log=True),
     "prosociality": Range(0.0, 1.0),
     "optimism": Range(0.5, 4.0),
