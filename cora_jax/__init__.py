@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         solidarity,
         value_coalitions,
     )
+    from cora_jax.credit.pair import coalition_credit
     from cora_jax.policies.cross_play import cross_play
     from cora_jax.policies.explain import explain
     from cora_jax.policies.onnx_export import export
@@ -42,6 +43,7 @@ __all__ = [
     "anchored_coalitions",
     "banzhaf",
     "cis",
+    "coalition_credit",
     "compare",
     "cross_play",
     "evaluate",
@@ -62,6 +64,7 @@ _HOMES = dict.fromkeys(__all__, "core") | {
     "Config": "config.request",
     "Progress": "run.result",
     "Run": "run.result",
+    "coalition_credit": "credit.pair",
     "compare": "report.publish",
     "cross_play": "policies.cross_play",
     "evaluate": "policies.playing",

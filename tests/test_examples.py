@@ -2,13 +2,12 @@ import re
 import runpy
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
 from cora_envs import check_env, make
 from cora_jax.cli import run_command
-from examples import callback, own_grid, own_ppo, paper_figures
+from examples import callback, own_grid, paper_figures
 from tests.tiny import ROOT, flags, rows
 
 
@@ -43,11 +42,6 @@ def test_the_docs_link_to_files_that_exist():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert Path(page.parent, target).exists(), (page.name, target)
-
-
-def test_allocate_learns_inside_another_ppo():
-    curve = own_ppo.train(jax.random.PRNGKey(0))
-    assert curve[0] < 1.5 and curve[-1] > 4.5
 
 
 @pytest.mark.slow

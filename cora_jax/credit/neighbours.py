@@ -24,6 +24,8 @@ _DECAY = 0.99
 MOST_IN_TABLE = 1_024
 """A larger team keeps the covariances of each agent's `candidates` only."""
 _AGENTS_AT_ONCE = 64
+_MOST_COMPARED = 16
+"""More neighbours than this are sorted to find one that comes twice."""
 
 
 class Graph(NamedTuple):
@@ -139,6 +141,19 @@ def nearest_teammates(spec: EnvSpec, settings: Settings, obs: Array) -> Array | 
     if group.count < n:  # The list skips its owner.
         agents += agents >= np.arange(n)[:, None]
     return jnp.where(nearness > -jnp.inf, agents, -1)
+
+
+def are_sound(neighbours: Array) -> Array:
+    """bool [..., agent]: whether each of its slots holds another agent, once, or else -1."""
+    n, slots = neighbours.shape[-2:]
+    wrong = (neighbours < -1) | (neighbours >= n) | (neighbours == np.arange(n)[:, None])
+    is_sorted = slots > _MOST_COMPARED
+    neighbours = jnp.sort(neighbours) if is_sorted else neighbours
+    sound = ~wrong.any(-1)
+    for gap in range(1, 2 if is_sorted else slots):
+        later = neighbours[..., gap:]
+        sound &= ((later < 0) | (later != neighbours[..., :-gap])).all(-1)
+    return sound
 
 
 def from_neighbours(x: Array, neighbours: Array) -> Array:

@@ -8,12 +8,11 @@ from jax import Array
 
 from cora_envs.errors import UsageError
 from cora_envs.protocol import Observation
+from cora_jax.credit.neighbours import are_sound
 from cora_jax.learning import Metrics
 from cora_jax.ppo.rollout import Rollout
 
 METRICS = ("fault_time", "fault_env", "fault_source")
-_MOST_COMPARED = 16
-"""More neighbours than this are sorted to find one that comes twice."""
 
 
 def first_fault(rollout: Rollout, following: Observation) -> Metrics:
@@ -33,23 +32,10 @@ def first_fault(rollout: Rollout, following: Observation) -> Metrics:
     team = jnp.stack([states, joined(rewards, jnp.zeros_like(rewards[:1]))], -1)
     finite = jnp.concatenate([agents, team], -1)
     if rollout.neighbours is not None:
-        sound = _are_sound(rollout.neighbours) | ~obs.alive
+        sound = are_sound(rollout.neighbours) | ~obs.alive
         finite = jnp.concatenate([finite, jnp.concatenate([sound, jnp.ones_like(sound[:1])])], -1)
     time, env, source = jnp.unravel_index(finite.argmin(), finite.shape)
     return dict(zip(METRICS, (time, env, jnp.where(finite.all(), -1, source)), strict=True))
-
-
-def _are_sound(neighbours: Array) -> Array:
-    """bool [..., agent]: whether each of its slots holds another agent, once, or else -1."""
-    n, slots = neighbours.shape[-2:]
-    wrong = (neighbours < -1) | (neighbours >= n) | (neighbours == np.arange(n)[:, None])
-    is_sorted = slots > _MOST_COMPARED
-    neighbours = jnp.sort(neighbours) if is_sorted else neighbours
-    sound = ~wrong.any(-1)
-    for gap in range(1, 2 if is_sorted else slots):
-        later = neighbours[..., gap:]
-        sound &= ((later < 0) | (later != neighbours[..., :-gap])).all(-1)
-    return sound
 
 
 def _finite_rows(x: Array) -> Array:
