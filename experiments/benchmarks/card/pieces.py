@@ -58,10 +58,10 @@ _XLA_FLAGS = {
     "active_set, unrolled": (_UNROLLED, "--solver=active_set"),
     "deterministic": ("--xla_gpu_deterministic_ops=true", ""),
 }
-_BATCHES = ((256, 16, 100), (1_024, 16, 60), (1_024, 4, 120), (4_096, 16, 50))
-"""Environments, minibatches and updates of 16 steps. The first keeps the default's minibatch."""
+_BATCHES = ((128, 16, 120), (256, 16, 100), (1_024, 16, 60), (1_024, 4, 120), (4_096, 16, 50))
+"""Environments, minibatches and updates of 16 steps."""
 _WIDTHS = (
-    "--num-envs=64",
+    "",
     "--preset=gpu",
     *(
         f"--num-envs={envs} --minibatches={parts} --rollout-steps=16 --steps={16 * envs * updates}"
@@ -127,7 +127,7 @@ PIECES = {
             for name, (xla, ours) in _XLA_FLAGS.items()
         }
     ),
-    "widths": Piece({flags: _run(f"{HEADLINE} {flags}", _WINS | _FITS) for flags in _WIDTHS}),
+    "widths": Piece({x or "default": _run(f"{HEADLINE} {x}", _WINS | _FITS) for x in _WIDTHS}),
     "ratios": Piece(
         {
             "cora over mappo": _ratio("--algo=cora", "--algo=mappo", 1.25),
