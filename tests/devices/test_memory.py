@@ -25,7 +25,7 @@ from tests.tiny import flags, rows, tiny
 
 @pytest.fixture(scope="module")
 def grouped():
-    settings = resolve(tiny(None)).plan.settings
+    settings = resolve(tiny(None), make("matrix").spec).plan.settings
     trainer = Trainer(open_batch(make("matrix"), settings.num_envs), "mappo", settings)
     return CompiledUpdates(trainer, Placement(3, tuple(jax.devices()[:1]), groups=2)), settings
 

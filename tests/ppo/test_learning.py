@@ -16,7 +16,7 @@ from tests.tiny import slow
 @pytest.mark.parametrize(
     ("task", "algo", "steps", "threshold"),
     [
-        ("matrix", "cora", 8_000, 80),
+        ("matrix", "cora", 24_000, 80),
         slow("differential", "cora-paper", 1_600, 9),
         slow("mpe/simple_spread", "happo", 25_000, -26),
         slow("smax/3m", "cora", 20_000, 0.5),

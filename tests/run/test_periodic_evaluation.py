@@ -32,7 +32,7 @@ def test_training_is_the_same_without_it(unbroken, tmp_path):
 
 def test_the_best_policy_earns_the_top_of_the_curve(tmp_path, capsys):
     """So high a learning rate makes the curve fall as well as rise. The game is deterministic."""
-    train(tiny(tmp_path, actor_lr=1, entropy=3, steps=40 * UPDATE), quiet=True)
+    train(tiny(tmp_path, actor_lr=1, entropy=3, acting="greedy", steps=40 * UPDATE), quiet=True)
     assert run_command(["eval", str(tmp_path), "--best", "--json"]) == 0
     found, table = json.loads(capsys.readouterr().out)["seeds"], rows(tmp_path, "evaluations.csv")
     for best in found:
