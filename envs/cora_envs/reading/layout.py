@@ -54,7 +54,7 @@ class _Play:
         self.low, self.high, self.spread = ordered[0], ordered[-1], ordered.std(0)
         self.places = np.flatnonzero((self.kinds[:-1] > 2) & (self.kinds[1:] > 2))
         # Irrational, so that no grid's points lie on the edges between two roundings.
-        self.tolerance = math.pi * 1e-4 * np.quantile(np.abs(ordered).max(0), 0.75) or 1e-4
+        self.tolerance = math.pi * 2e-5 * np.quantile(np.abs(ordered).max(0), 0.75) or 1e-4
 
     def offsets(
         self, places: np.ndarray, origin: int | None, pairs: int | None = None
@@ -139,8 +139,10 @@ def _identities(a: np.ndarray, b: np.ndarray, tolerance: float) -> np.ndarray:
         np.add.at(count, _matches(a, np.roll(b, shift, axis=0), tolerance)[1:], 1)
     chance = counts[1:].mean(0)
     # Grids give coincidences everywhere, also where the shuffles happened to find none.
-    chance = np.maximum(chance, chance.mean())
-    return counts[0] > 3 * chance + 6 * np.sqrt(chance) + 2
+    chance = np.maximum(chance, np.outer(chance.sum(1), chance.sum(0)) / (chance.sum() or 1))
+    # A coincidence may last for some steps, but stays far below a real identity of its entries.
+    strongest = np.maximum.outer(counts[0].max(1), counts[0].max(0))
+    return counts[0] > 3 * chance + 6 * np.sqrt(chance) + 2 + np.sqrt(strongest) / 2
 
 
 def _likely_origins(play: _Play) -> list[int]:
