@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 
-from cora_envs import Entities, EnvSpec, Group, Observation, Outcome
+from cora_envs import Entities, EnvSpec, Group, Observation, Outcome, make
 from cora_envs.entities import faults_of, layout_text, parse_layout
 from cora_envs.errors import UsageError
 from cora_envs.protocol import BatchStep
 from cora_envs.reading.layout import find_layout
+from cora_envs.reading.random_play import survey
 from cora_envs.reading.survey import Chunk
 from cora_envs.spaces import Space, nested
+from tests.extras import needs
 
 STEPS, EPISODE = 300, 50
 
@@ -193,3 +195,31 @@ def test_a_layout_is_stated_in_one_line():
     }.items():
         with pytest.raises(UsageError, match=reason):
             parse_layout(text, spec)
+
+
+@pytest.mark.slow
+def test_the_lists_of_a_battle_with_two_kinds_of_units_are_those_that_it_declares():
+    spec = (env := make("smax/2s3z")).spec
+    found = find_layout(replace(spec, entities=None), survey(env, 8, STEPS, STEPS).chunks, None)
+    assert layout_text(found, spec) == layout_text(spec.entities, spec)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("package", "task", "options", "layout"),
+    [
+        ("jaxmarl", "jaxmarl/MPE_simple_spread_v3", {}, "4+3:xy+team:xy+4"),
+        ("mpe2", "pettingzoo/mpe2.simple_spread_v4", {}, "4+3:xy+team:xy+4"),
+        (
+            "mpe2",
+            "pettingzoo/mpe2.simple_spread_v4",
+            {"N": 8, "num_agent_neighbors": 3, "num_landmark_neighbors": 4},
+            "4+4:xy+3:xy+6",
+        ),
+        ("jumanji", "jumanji/lbf-2s-10x10-3p-3f", {}, "3:xyv+xy1+team:xyv"),
+    ],
+)
+def test_the_adapters_find_the_layouts_that_the_simulators_document(package, task, options, layout):
+    needs(package, task.partition("/")[0])
+    spec = make(task, **options).spec
+    assert layout_text(spec.entities, spec) == layout
