@@ -23,6 +23,7 @@ from cora_envs.reading.survey import Chunk
 from cora_envs.spaces import Space
 
 _MOST_PAIRS, _MOST_ENTRIES = 6_000, 2**20
+_MOST_PLACES = 1_200
 _SHUFFLES = 3
 _ANGLE = math.pi * 1e-5
 _ORIGINS_TRIED = 6
@@ -52,7 +53,7 @@ class _Play:
         ordered = np.sort(self.ours, axis=0)
         self.kinds = 1 + (np.diff(ordered, axis=0) != 0).sum(0)
         self.low, self.high, self.spread = ordered[0], ordered[-1], ordered.std(0)
-        self.places = np.flatnonzero((self.kinds[:-1] > 2) & (self.kinds[1:] > 2))
+        self.places = np.flatnonzero((self.kinds[:-1] > 2) & (self.kinds[1:] > 2))[:_MOST_PLACES]
         # Irrational, so that no grid's points lie on the edges between two roundings.
         self.tolerance = math.pi * 2e-5 * np.quantile(np.abs(ordered).max(0), 0.75) or 1e-4
 
@@ -181,12 +182,13 @@ def _mutual_lists(play: _Play, origin: int | None) -> Iterator[np.ndarray]:
     linked = _identities(ours, -theirs, play.tolerance)
     # Agents of different kinds may scale what they see differently, which keeps its direction.
     linked |= _identities(np.sign(ours), -np.sign(theirs), _ANGLE)
-    linked |= linked.T
+    used = linked.any(0) | linked.any(1)
+    linked = (linked | linked.T)[used][:, used]
     for _ in range(len(linked).bit_length()):
         linked |= linked @ linked.astype(np.float32) > 0
     # In a list that begins with the next agent, each slot is linked only to its mirror image.
     mirrored: dict[int, set[int]] = {}
-    for places in (play.places[row] for row in linked if row.any()):
+    for places in (play.places[used][row] for row in linked):
         mirrored.setdefault(places[0] + places[-1], set()).update(places)
     for members in map(sorted, mirrored.values()):
         stride = np.gcd.reduce(np.diff(members)) or 2
