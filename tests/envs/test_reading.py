@@ -144,6 +144,22 @@ def test_a_layout_is_found_stated_or_turned_off_and_a_stored_run_keeps_its_own()
     assert build(Flock, {}, earlier={"own": {"entities": "none"}}).spec == Flock.spec
 
 
+def test_the_rows_of_a_table_are_entities_if_they_have_places():
+    class Rows(Flock):
+        spec = EnvSpec(((3, 2),) * 3, (2,) * 3, state_size=6, max_steps=5)
+
+        def observe(self, places):
+            return super().observe(places)._replace(agents=places - places[:, None])
+
+    class Scrambled(Rows):
+        def observe(self, places):
+            return super().observe(places)._replace(agents=jnp.exp(places - places[:, None]))
+
+    (team,) = make(Rows()).spec.entities.groups
+    assert (team.count, team.position, team.teammates) == (3, (0, 1), True)
+    assert make(Scrambled()).spec.entities is None
+
+
 def test_a_layout_is_stated_for_a_simulator_in_one_line():
     env = Team(sees=spaces.Box(0, 9, (5,)), observation=[1, 2, 3, 4, 5])
     assert probed(env, entities="1+2:xy").spec.entities.own == (0,)

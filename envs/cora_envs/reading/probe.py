@@ -13,6 +13,7 @@ from cora_envs.reading.info import InfoReader
 from cora_envs.reading.layout import find_layout, may_have_layout
 from cora_envs.reading.options import AdapterOptions
 from cora_envs.reading.survey import Chunk, Survey
+from cora_envs.spaces import Space
 
 TRIAL_STEPS = 10_000
 """The most steps that a random episode is given to end."""
@@ -112,6 +113,10 @@ def with_play(spec: EnvSpec, draft: Reading, entities: str, found: Survey | None
         layout = parse_layout(entities, spec)
     elif found and not found.faults and seeks_layout(spec, entities):
         layout = find_layout(spec, found.chunks, next(iter(draft.observations), None))
+    elif found and not entities and len(spec.obs_shape) == 2 and found.tables()["obs_is_table"]:
+        # Its rows are entities if they have places. They might also be frames or sensors.
+        rows = find_layout(replace(spec, obs_shape=()), found.chunks, Space("box", spec.obs_shape))
+        layout = rows if rows and rows.groups[0].position else None
     if layout:
         layout = replace(layout, is_read=True)
         draft = replace(draft, entities=layout, layout=layout_text(layout, spec))
