@@ -157,6 +157,8 @@ class Settings:
     """Let the centred critic read the actors' last hidden layer, in place of a second network."""
     prosociality: float = traced(0.0, Group.CREDIT, 0, 1)
     """With local games, the weight in an agent's credit of the others' unexplained advantages."""
+    tax: float = traced(1.0, Group.CREDIT, 0, 1)
+    """With local games, the weight of an action's estimated effect on those advantages."""
 
     buffer_size: int = static(100_000, Group.REPLAY, 1, 10**9)
     """How many of the latest steps the replay buffer keeps."""

@@ -3,11 +3,13 @@
 A centred critic predicts agent j's TD error from the actions of j and its neighbours. That
 defines a game v_j, and x_ji is player i's share of it. Agent i's credit is
 
-    credit_i = Σ_j x_ji + R_i + prosociality · Σ_{j≠i} R_j,  R_i = A_i - Σ_l (γλ)^l v_{i, t+l}(N)
+    credit_i = Σ_j x_ji + R_i + p Σ_{j≠i} R_j + (1 - p) · tax · T_i
+    R_i = A_i - Σ_l (γλ)^l v_{i, t+l}(N)
 
 where A_i is the advantage of i's own reward. So an agent gets its shares of its own game and of
-its neighbours' games, and keeps the remainder R_i that the critic cannot explain. Where the critic
-knows nothing, the credits are IPPO's at a prosociality of 0, and the team's advantage at 1.
+its neighbours' games, and keeps the remainder R_i that the critic cannot explain. T_i is its
+action's effect on the others' remainders, as `Tax` estimates it. A prosociality p of 1 gives it
+those remainders themselves, with all their noise.
 """
 
 from functools import partial
@@ -38,6 +40,7 @@ from cora_jax.credit.rule import (
     train_critic,
 )
 from cora_jax.credit.splits import Concept, CriticGame
+from cora_jax.credit.tax import Tax
 from cora_jax.learning import Metrics, Params
 from cora_jax.learning.distributions import deviation_size
 from cora_jax.learning.fit import Learner, new_learner
@@ -57,6 +60,7 @@ class LocalState(NamedTuple):
     """[PARTS]: with `variance`, the sums that `calibration` keeps for each part of the critic."""
     variance: Array
     neighbourhood: Covariances
+    tax: Tax
 
 
 class _Batch(NamedTuple):
@@ -90,6 +94,8 @@ class LocalGames:
         self.encoder = Encoder.of_observations(spec, settings)
         if self.encoder.entities and not settings.critic_entities:
             self.encoder = self.encoder.flat
+        self.context_size = 0 if self.encoder.image_shape else spec.obs_size
+        """What the tax reads of an observation. It could make nothing of single pixels."""
         layers, self.thinning = (1, 2) if spec.num_agents >= _LARGE_TEAM else (2, 1)
         entities, crowd = self.encoder.entities, self.neighbourhood.is_partial
         self.critic = LocalCritic(
@@ -105,7 +111,8 @@ class LocalGames:
         params: Params = self.critic.init(key, inputs, jnp.zeros((n, features)), graph)
         zeros = jnp.zeros(PARTS, jnp.float32)
         critic = new_learner(params, self.settings.muon_actors)
-        return LocalState(critic, zeros, zeros, self.neighbourhood.init(features))
+        tax = Tax.empty(self.context_size, features)
+        return LocalState(critic, zeros, zeros, self.neighbourhood.init(features), tax)
 
     def assign(
         self, key: Array, state: LocalState, experience: Experience, hyper: Hyper
@@ -129,18 +136,21 @@ class LocalGames:
         remainder = local_estimates(experience).advantages - unit * explained
         of_others = remainder.sum(-1, keepdims=True) - remainder
         credits = unit * shares.of_agents(batch.graph.neighbours) + remainder
+        context, gains = experience.inputs[..., : self.context_size], trusted.games.alone[0]
+        tax, effects = state.tax.levy(context, batch.deviations, gains, of_others)
         credits += hyper.prosociality * of_others
+        credits += (1 - hyper.prosociality) * hyper.tax * effects
 
         critic, losses = train_critic(
             fit_key, state.critic, self._predict, batch, errors, self.settings, hyper, self.thinning
         )
         # Without the effect of an agent's own action, those of the others stand out sooner.
-        unexplained = errors - trusted.games.alone[0]
+        unexplained = errors - gains
         graph = self.neighbourhood.update(state.neighbourhood, unexplained, batch.deviations)
         metrics["explained_variance"] = calibration.explained_variance(errors, parts.sum(0))
         metrics["calibration_slope"] = calibration.calibration_slope(sums[0].sum(), sums[1].sum())
         credits = jnp.where(experience.alive, credits, 0)
-        return LocalState(critic, *sums, graph), credits, metrics | losses
+        return LocalState(critic, *sums, graph, tax), credits, metrics | losses
 
     def account(
         self, key: Array, state: LocalState, experience: Experience, hyper: Hyper
@@ -192,7 +202,9 @@ class LocalGames:
 def local_rule(concept: Concept, spec: EnvSpec, settings: Settings) -> CreditRule:
     """The rule that splits each agent's game by a solution concept."""
     games = LocalGames(spec, settings, concept)
-    reads = games.split.reads | games.neighbourhood.reads | TRAINING_SETTINGS | {"prosociality"}
+    reads = (
+        games.split.reads | games.neighbourhood.reads | TRAINING_SETTINGS | {"prosociality", "tax"}
+    )
     return CreditRule(games.init, games.assign, games.account, reads, games.split.solver)
 
 

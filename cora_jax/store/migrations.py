@@ -37,6 +37,7 @@ _NEW_IN_0_3_0 = {
     **{"cnn": False, "actor_features": False, "prosociality": 0.0},
 }
 _NEW_SINCE_0_3_0 = {
+    "tax": 0.0,
     "tables": False,
     "candidates": 0,
     "muon_actors": False,
@@ -178,7 +179,8 @@ def upgraded_arrays(arrays: Mapping[str, T]) -> dict[str, T]:
 def upgraded_array(name: str, array: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     """A checkpoint's array, or None if it lacks one, where that shape and dtype are wanted."""
     if array is None:
-        return np.zeros(shape, dtype) if name.endswith(_ARRAYS_THAT_START_AT_ZERO) else None
+        is_newer = name.endswith(_ARRAYS_THAT_START_AT_ZERO) or ".credit.tax." in name
+        return np.zeros(shape, dtype) if is_newer else None
     # Up to 0.2.0, a checkpoint held uint8 observations as float32.
     if (array.dtype, dtype) == (np.float32, np.uint8) and np.isin(array, np.arange(256)).all():
         return np.asarray(array, np.uint8)

@@ -23,7 +23,7 @@ LARGE_BYTES = 4_000_000
 SLICE_BYTES = 32_000_000
 
 STATE, POLICY, BEST_POLICY = "state", "state.policy", "best.policy"
-_NOT_WEIGHTS = {"optimizer", "memory", "buffer"}
+_NOT_WEIGHTS = {"optimizer", "memory", "buffer", "tax"}
 """The parts of a critic that belong to one run, and do not move to another."""
 _OF_ENV_METRICS = {"metric_tally", "info_numbers"}
 """The arrays that follow a task's metrics. As zeros, they leave the episodes under way out."""
