@@ -74,7 +74,7 @@ def test_every_field_is_a_flag(capsys):
         ("train --sweep gamma=0.9,1.5", "gamma must lie between"),
         ("train --sweep clip=0.1,0.10", "each once"),
         ("train --config missing.yaml", "Cannot read the config"),
-        ("train --resume", "name the run folder"),
+        ("train --resume", "name the run's folder"),
         ("resume missing", "no such folder"),
         ("eval .", "not a run folder"),
         ("eval STORED --episodes 0", "episodes must lie between"),

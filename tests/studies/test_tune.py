@@ -50,7 +50,7 @@ def test_a_trial_scores_what_an_ordinary_run_does_on_the_tuning_seed(study, last
     expected = [by_acting[way][i]["episode_return"] for i, way in enumerate(ways)]
     assert len(set(expected)) > 1
     np.testing.assert_allclose(study.trials["score"][2:], expected, rtol=1e-6)
-    assert list(study.trials["trial"]) == [0, 1, 2, 3, 4] and study.trials["actor_lr"][0] == 0.015
+    assert list(study.trials["trial"]) == [0, 1, 2, 3, 4] and study.trials["actor_lr"][0] == 0.01
     curves = rows(study.folder / "tuning/mappo/batch-1")
     assert {(row["seed"], row["sweep_trial"]) for row in curves} == {("100", "3"), ("100", "4")}
 
