@@ -13,6 +13,7 @@ from cora_envs.entities import faults_of
 from cora_jax.config.methods import METHODS
 from cora_jax.credit.neighbours import nearest_teammates
 from cora_jax.learning.networks.encoder import Encoder
+from cora_jax.learning.networks.entities import EntityFeatures, EntityPooling
 from cora_jax.ppo.policy import Policy
 from cora_jax.ppo.replay_critic import Step
 from cora_jax.ppo.rollout import Seen
@@ -131,6 +132,17 @@ def test_an_agents_v_reads_its_entities_and_unless_independent_the_others_and_th
     )
     moved = [np.abs(first_value(*each) - usual).max() > 1e-5 for each in changes]
     assert moved == [True, sees_others, sees_others]
+
+
+def test_a_message_can_point_at_an_entity_by_its_place_in_the_list():
+    features = EntityFeatures((0,), (Group(1, 3, 1, numbered=True),), agents=2, queried=True)
+    pooling, obs = EntityPooling(features, 8), jnp.float32([[1, 4, 5, 6], [-1, 4, 5, 6]])
+    x = features.read((), obs)
+    params = pooling.init(KEY, x, method="encode")
+    query = params["params"]["queries_0"]
+    query["kernel"] = jnp.zeros_like(query["kernel"]).at[0, 0].set(50)  # The cosine that orders.
+    pooled, (encodings,) = pooling.apply(params, x, method="encode")
+    np.testing.assert_allclose(pooled[:, -16:-8], encodings[[0, 1], [0, 2]], atol=1e-6)
 
 
 def shapes(task, algo, settings=SETTINGS, **options):
