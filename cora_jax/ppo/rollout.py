@@ -125,8 +125,9 @@ def collect(
             record = record._replace(actor_features=features)
         if keep_reached:
             alive = jnp.where(record.ended[:, None], obs.alive, step.observation.alive)
-            if (near := step.neighbours) is not None:  # An episode's end has none of its own.
-                near = where_leading(record.ended, near, envs.neighbours(env_state))
+            near = envs.neighbours(env_state)
+            if near is not None:  # The end of an episode has none of its own.
+                near = where_leading(record.ended, cast(Array, step.neighbours), near)
             reached = Seen(step.reached_state, step.reached_obs, alive, near)
             record = record._replace(reached=reached)
         memory, total = reset_where(memory, record.ended), reset_where(total, record.ended)

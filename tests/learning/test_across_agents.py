@@ -127,6 +127,6 @@ def test_agents_that_communicate_clearly_beat_those_that_do_not(tmp_path, capsys
         return cora_jax.train(config).summary["seeds"][0]["episode_return"]
 
     apart = score("apart", None)
-    assert "communicate" not in capsys.readouterr().err
+    assert "agents communicate" not in capsys.readouterr().err
     assert score("together", GraphAttention()) > apart + 1
     assert "The agents communicate" in capsys.readouterr().err

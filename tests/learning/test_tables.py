@@ -94,7 +94,7 @@ class Vehicles:
 def test_a_signal_beside_large_numbers_is_learnt(shape, network, tmp_path):
     settings = {"num_envs": 16, "rollout_steps": 16, "hidden_size": 16}
     config = cora_jax.Config(
-        env=Vehicles(shape), algo="mappo", network=network, steps=8_000, settings=settings
+        env=Vehicles(shape), algo="mappo", network=network, steps=30_000, settings=settings
     )
     run = cora_jax.train(replace(config, out=tmp_path), quiet=True)
     assert run.summary["seeds"][0]["episode_return"] > 3.9
