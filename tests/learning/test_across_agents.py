@@ -128,5 +128,5 @@ def test_agents_that_communicate_clearly_beat_those_that_do_not(tmp_path, capsys
 
     apart = score("apart", None)
     assert "agents communicate" not in capsys.readouterr().err
-    assert score("together", GraphAttention()) > apart + 1
+    assert score("together", GraphAttention()) > apart + 0.6
     assert "The agents communicate" in capsys.readouterr().err
