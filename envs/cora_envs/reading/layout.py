@@ -242,7 +242,10 @@ def _shared_places(play: _Play, team: _Team) -> np.ndarray:
     if not len(places):
         return places
     ours, theirs = play.offsets(places, team.origin)
-    linked = _identities(ours - team.offset[:, None], theirs, play.tolerance)
+    # Along a diagonal, one entity's y and the next one's x would pass for a place too.
+    is_diagonal = np.abs(team.offset.real - team.offset.imag) < 4 * play.tolerance
+    offset = np.where(is_diagonal, np.nan, team.offset)
+    linked = _identities(ours - offset[:, None], theirs, play.tolerance)
     places = places[linked.any(0) | linked.any(1)]
     if team.origin is None:
         return places
