@@ -39,11 +39,12 @@ def microseconds_a_step(bench: Bench, plan: Plan) -> float:
 
 def time_in_turn(task: str, rounds: int = ROUNDS) -> dict[str, float]:
     """Each method's median CPU time for a step, over rounds in which the two take turns."""
-    plans = {m: resolve(Config(env=task, algo=m, seeds=SEEDS)).plan for m in METHODS[:2]}
+    env = make(task)
+    plans = {m: resolve(Config(env=task, algo=m, seeds=SEEDS), env.spec).plan for m in METHODS[:2]}
     with contextlib.ExitStack() as stack:
         benches = {}
         for method, plan in plans.items():
-            training = Programs(plan, make(task), METHODS_BY_NAME[method], Display(True))
+            training = Programs(plan, env, METHODS_BY_NAME[method], Display(True))
             stack.callback(training.close)
             benches[method] = bench = Bench(training.trainer, SEEDS, training.placement)
             bench.warm_up(max(1, BRIDGED_WARM_UP // plan.update_steps) if training.bridged else 1)

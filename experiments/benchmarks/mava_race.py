@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from cora_jax.report.tables import Table
-from experiments.benchmarks.race import Point, empty_cache, steps_a_second, watch
+from experiments.benchmarks.race import PLAIN, Point, empty_cache, steps_a_second, watch
 
 SCENARIO = "2s-8x8-2p-2f-coop"
 WINDOW = 102_400
@@ -15,8 +15,9 @@ WINDOW = 102_400
 _MOST_STEPS = 4_096_000
 _OURS = [sys.executable, "-m", "cora_jax", "train", f"--env=jumanji/lbf-{SCENARIO}", "--algo=mappo"]
 _LIKE_MAVA = (
+    *PLAIN,
     *("--num-envs=32", "--rollout-steps=128", "--epochs=4", "--minibatches=2"),
-    "--hidden-size=128",
+    *("--hidden-size=128", "--actor-lr=2e-3", "--critic-lr=4e-3", "--entropy=0.01"),
 )
 
 

@@ -25,8 +25,9 @@ def trainer_for(task: str, algo: str, preset: Preset = None, **changes: SettingV
     Options may follow the task's name, as in "teams/fleet agents=256".
     """
     name, *options = task.split()
-    settings = resolve(Config(env=name, algo=algo, preset=preset, settings=changes)).plan.settings
     env = make(name, **assignments("env_options", options))
+    config = Config(env=name, algo=algo, preset=preset, settings=changes)
+    settings = resolve(config, env.spec).plan.settings
     return Trainer(open_batch(env, settings.num_envs), algo, settings)
 
 

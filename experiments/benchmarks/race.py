@@ -17,7 +17,10 @@ GOAL = 0.9
 WINDOW = 16_384
 """The steps over which a win rate is taken: one of JaxMARL's updates."""
 _OURS = [sys.executable, "-m", "cora_jax", "train", "--env", "smax/2s3z"]
+PLAIN = ("--no-muon", "--no-muon-actors", "--entity-size=0")
+"""Adam and flat networks, as the other trainers have."""
 LIKE_JAXMARL = (
+    *PLAIN,
     *("--algo=mappo", "--recurrent", "--hidden-size=128", "--num-envs=128"),
     *("--rollout-steps=128", "--epochs=4", "--minibatches=4"),
 )
