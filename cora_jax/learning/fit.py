@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import chex
@@ -18,13 +19,51 @@ Data = TypeVar("Data")
 """A pytree of arrays [time, env, ...]."""
 
 
+_RMS = 0.2
+"""Muon's steps are scaled to this usual size of Adam's, so that one rate suits both."""
+_NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)
+_muon = partial(optax.contrib.muon, ns_coeffs=_NEWTON_SCHULZ, beta=0.9, consistent_rms=_RMS)
+
+
 def _optimizer(rate: Scalar, max_grad_norm: Scalar, muon: bool) -> optax.GradientTransformation:
-    """Muon's steps are scaled to the usual size of Adam's, so that one rate suits both."""
-    if muon:
-        descent = optax.contrib.muon(rate, beta=0.9, consistent_rms=0.2)
-    else:
+    if not muon:
         descent = optax.adam(rate, eps=1e-5)
+    else:
+        descent = _muon(rate) if jax.default_backend() == "cpu" else _batched_muon(rate)
     return optax.chain(optax.clip_by_global_norm(max_grad_norm), descent)
+
+
+def _batched_muon(rate: Scalar) -> optax.GradientTransformation:
+    """Muon with all matrices orthogonalised at once, since each product costs a GPU a launch."""
+    momentum = _muon(1.0, ns_steps=0)
+
+    def update(
+        gradient: optax.Updates, state: optax.OptState, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, optax.OptState]:
+        steps, state = momentum.update(gradient, state, params)
+        leaves, structure = jax.tree.flatten(steps)
+        scales = {i: _RMS * max(x.shape) ** 0.5 for i, x in enumerate(leaves) if x.ndim == 2}
+        matrices = _orthogonalised([leaves[i] / scale for i, scale in scales.items()])
+        for (i, scale), matrix in zip(scales.items(), matrices, strict=True):
+            leaves[i] = scale * matrix
+        return structure.unflatten([rate * x for x in leaves]), state
+
+    return optax.GradientTransformation(momentum.init, update)
+
+
+def _orthogonalised(matrices: list[Array]) -> list[Array]:
+    """Five Newton-Schulz steps on matrices of norm 1. Padding with zeros changes no result."""
+    if not matrices:
+        return []
+    wide = [x.T if x.shape[0] > x.shape[1] else x for x in matrices]
+    rows, columns = (max(x.shape[axis] for x in wide) for axis in (0, 1))
+    x = jnp.stack([jnp.pad(w, ((0, rows - len(w)), (0, columns - w.shape[1]))) for w in wide])
+    a, b, c = _NEWTON_SCHULZ
+    for _ in range(5):
+        gram = x @ x.mT
+        x = a * x + (b * gram + c * gram @ gram) @ x
+    cut = [each[: len(w), : w.shape[1]] for each, w in zip(x, wide, strict=True)]
+    return [y if y.shape == old.shape else y.T for y, old in zip(cut, matrices, strict=True)]
 
 
 def init_optimizer(params: optax.Params, muon: bool = False) -> optax.OptState:
