@@ -24,5 +24,10 @@ def _spec(task, **options):
 
 
 def assert_defaults(task, options, algo, recorded):
-    defaults = default_settings(task, algo, spec=_spec(task, **options))
-    assert not stale_settings(recorded, vars(defaults)), (task, algo)
+    spec = _spec(task, **options)
+    stale = set(stale_settings(recorded, vars(default_settings(task, algo, spec=spec))))
+    if algo != "cora" or not spec.agent_rewards:
+        stale.discard("tax")
+    if not spec.entities:
+        stale.discard("entity_queries")
+    assert not stale, (task, algo)

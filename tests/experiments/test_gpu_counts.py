@@ -75,8 +75,8 @@ def test_the_table_splits_the_launches():
 @pytest.mark.parametrize(
     ("default", "with_active_set", "named"),
     [
-        (result(rollout=7_500), result(), "update launches 8,001"),
-        (result(rollout=3_500, steps=256), result(), "update launches 8,002"),
+        (result(rollout=4_000), result(), "update launches 4,501"),
+        (result(rollout=1_750, steps=256), result(), "update launches 4,502"),
         (result(), result(solver=1_001), "solver launches 1,001"),
         (result(solver=0), result(), "solver launches 0"),
         (result(graph=None), result(), "graphs hold 33%"),

@@ -8,7 +8,7 @@ from cora_jax.report.tables import Table
 from experiments.benchmarks.gpu.updates import PARTS, SEEDS, Result
 
 PER_STEPS = 512
-MAX_LAUNCHES = 8_000
+MAX_LAUNCHES = 4_500
 MAX_SOLVER_LAUNCHES = 1_000
 """Both limits are for `PER_STEPS` steps of each seed."""
 MIN_SHARE_IN_GRAPHS = 0.8
