@@ -129,7 +129,7 @@ def _fitted_noise(values: Values, given: Values, changes: list[str]) -> Values:
         changes.append(f"{rule}, so initial_std is {2 * floor:g} instead of {start:g}.")
         return {"initial_std": 2 * floor}
     changes.append(f"{rule}, so the least standard deviation is {start / 2:g}, not {floor:g}.")
-    return {"min_std": start / 2}
+    return {} if "min_std" in given else {"min_std": start / 2}  # `std_floor` lowers a given one.
 
 
 def _with_evaluations(plan: Plan, spec: EnvSpec, bridged: bool) -> Plan:

@@ -104,7 +104,7 @@ def test_each_part_of_the_critic_is_scaled_alone():
 
 @pytest.mark.slow
 def test_no_agent_is_charged_for_effects_on_others_that_did_not_come_true():
-    trainer, state, _ = trained(NamedRing(), "plain-effects", actor_lr=0.0)
+    trainer, state, _ = trained(NamedRing(), "plain-effects", actor_lr=0.0, tax=0.0)
     doubted = state.credit._replace(covariance=state.credit.covariance.at[1].set(-1e6))
     experience, credits = experience_and_credits(trainer, state._replace(credit=doubted))
     np.testing.assert_allclose(credits, experience.local.advantages, atol=1e-5)
