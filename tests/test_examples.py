@@ -57,7 +57,7 @@ def test_a_users_env_and_rule_train_from_the_command_line(tmp_path):
 @pytest.mark.slow
 def test_a_sweep_becomes_a_papers_figure_and_table(tmp_path):
     comparison = paper_figures.main(tmp_path, steps=640)
-    assert comparison.against == "actor_lr" and len(comparison.baselines) == 3
+    assert comparison.against == "actor_lr" and comparison.methods.is_baseline.sum() == 3
     assert (tmp_path / "paper/comparison_sweep.pdf").read_bytes().startswith(b"%PDF")
     assert r"\label{tab:scores}" in (tmp_path / "scores.tex").read_text()
 

@@ -25,10 +25,11 @@ def assert_same_actors(one, other):
 @pytest.mark.slow
 def test_entity_networks_move_between_team_sizes(tmp_path, capsys):
     small, large = tmp_path / "small", tmp_path / "large"
-    train(tiny(small, **SPREAD, entity_size=4), quiet=True)
+    one_game = SPREAD | {"local_games": False}  # The tax and the neighbours' slots follow the size.
+    train(tiny(small, **one_game, entity_size=4), quiet=True)
     moved = evaluate(small, env_options={"agents": 4}).seeds
     frozen = {"actor_lr": 0, "critic_lr": 0, "credit_lr": 0, "env_options": {"agents": 4}}
-    config = tiny(large, **SPREAD | frozen, init_from=small)
+    config = tiny(large, **one_game | frozen, init_from=small)
     train(config, quiet=True)
     assert "starts anew" not in capsys.readouterr().err
     before, after = arrays(small), arrays(large)

@@ -283,7 +283,8 @@ def _possible_lists(play: _Play, team: _Team, shared: np.ndarray) -> Iterator[tu
                 )
                 runs |= {sure, sure[:-1], after, before[::-1] + after}  # An end may be another's.
     for places in sorted(runs):
-        yield from _lists_at(play, team, np.array(places))
+        if places and places[-1] + team.axes <= len(play.step):
+            yield from _lists_at(play, team, np.array(places))
 
 
 def _lists_at(play: _Play, team: _Team, places: np.ndarray) -> Iterator[tuple[float, Group]]:

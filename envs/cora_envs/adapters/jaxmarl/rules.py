@@ -113,6 +113,11 @@ def _robot(robot: MultiAgentEnv) -> Rules:
     )
 
 
+def _storm(env: MultiAgentEnv, takes_tuple: bool = False) -> Rules:
+    """Its agents see grids, and its step is far too slow to play in search of a layout."""
+    return replace(_rounds(env, _Storm(env, takes_tuple), agent_rewards=True), is_flat=True)
+
+
 _GAMES: dict[str, Callable[[MultiAgentEnv], Rules]] = {
     "SimpleMPE": _particles,
     "SimpleSpreadMPE": lambda env: _team_of_particles(env, env.local_ratio > 0),
@@ -128,12 +133,12 @@ _GAMES: dict[str, Callable[[MultiAgentEnv], Rules]] = {
     "OvercookedV2": lambda env: Rules(env, agent_rewards=False, is_final=_never),
     # The last day is a rule of the riddle.
     "SwitchRiddle": lambda env: Rules(env, agent_rewards=False, is_final=_always),
-    "HanabiEnv": _hanabi,
+    "HanabiEnv": lambda env: replace(_hanabi(env), is_flat=True),
     "JaxNav": _navigation,
     "CoinGame": lambda env: _rounds(env, env, agent_rewards=None),
-    "InTheGrid": lambda env: _rounds(env, _Storm(env), agent_rewards=True),
-    "InTheGrid_2p": lambda env: _rounds(env, _Storm(env, takes_tuple=True), agent_rewards=True),
-    "InTheMatrix": lambda env: _rounds(env, _Storm(env), agent_rewards=True),
+    "InTheGrid": _storm,
+    "InTheGrid_2p": lambda env: _storm(env, takes_tuple=True),
+    "InTheMatrix": _storm,
 }
 """By the name of JaxMARL's class. An environment has the entry of its nearest base."""
 
