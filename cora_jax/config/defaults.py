@@ -99,7 +99,8 @@ def default_values(
     if preset == "paper":
         values |= paper_values(task)
     else:
-        values |= _suited(spec) | (_REPLAY if method.replay else _on_policy(spec))
+        values |= _suited(spec)
+        values |= _REPLAY if method.replay else _on_policy(spec)
         values |= tasks.row(task, method.replay)
     if preset == "gpu":
         values = widened(values, task.partition("/")[0], method.replay)

@@ -72,9 +72,9 @@ def resolve(
         settings |= _fitted_noise(settings, given, changes)
 
     steps = settings.pop("steps")
-    filled = {"steps": config.steps or steps, "settings": settings}
-    names = {"env": name, "algo": algo_name(config.algo), "network": network_name(config.network)}
-    plan = Plan(**vars(config) | filled | names)
+    filled: dict[str, Any] = {"steps": config.steps or steps, "settings": settings}
+    filled |= {"env": name, "algo": algo_name(config.algo), "network": network_name(config.network)}
+    plan = Plan(**vars(config) | filled)
     plan = replace(plan, log_every=plan.log_updates * plan.update_steps)
     if spec:
         plan = _with_evaluations(plan, spec, bridged)

@@ -46,7 +46,7 @@ def _batched_muon(rate: Scalar) -> optax.GradientTransformation:
         matrices = _orthogonalised([leaves[i] / scale for i, scale in scales.items()])
         for (i, scale), matrix in zip(scales.items(), matrices, strict=True):
             leaves[i] = scale * matrix
-        return structure.unflatten([rate * x for x in leaves]), state
+        return jax.tree.unflatten(structure, [rate * x for x in leaves]), state
 
     return optax.GradientTransformation(momentum.init, update)
 

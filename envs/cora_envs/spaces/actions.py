@@ -202,8 +202,8 @@ def _read_box(agent: Hashable, scale: float | None, scaled: list, box: ForeignSp
     if dtype.kind != "f":
         limit = 2.0**62  # Beyond it, a float64 can round to a number that int64 cannot hold.
         low, high = np.ceil(np.maximum(low, -limit)), np.floor(np.minimum(high, limit))
-    lows, highs = np.array([low, high], _precision(dtype.name)).reshape(2, low.size).tolist()
-    return Space("box", shape, dtype.name, tuple(lows), tuple(highs))
+    bounds: np.ndarray = np.array([low, high], _precision(dtype.name)).reshape(2, low.size)
+    return Space("box", shape, dtype.name, tuple(bounds[0].tolist()), tuple(bounds[1].tolist()))
 
 
 def _precision(dtype: str) -> type:
