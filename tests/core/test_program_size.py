@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cora_jax import allocate, banzhaf, cis, shapley, solidarity
-from cora_jax.core import arrays
+from cora_jax.core import problem
 from cora_jax.core.coalitions import anchors
 
 
@@ -31,6 +31,6 @@ class TestSums(chex.TestCase):
         for terms in (3, 37):
             # Equal sizes, so that broadcasting along the wrong axis would raise no error.
             a, b = (rng.normal(size=(terms,) * rank).astype("f4") for rank in (3, 2))
-            found = self.variant(lambda a, b: (arrays.inner(a, b), arrays.total(a)))(a, b)
+            found = self.variant(lambda a, b: (problem.inner(a, b), problem.total(a)))(a, b)
             expected = np.einsum("kis,ks->is", a, b), a.sum(0)
             chex.assert_trees_all_close(found, expected, atol=1e-4)

@@ -146,6 +146,7 @@ def test_the_longest_game_of_hanabi_ends_by_its_rules_within_the_limit():
     assert played.terminated[last] and 0.7 * env.spec.max_steps < last + 1 < env.spec.max_steps
 
 
+@pytest.mark.slow
 def test_all_of_jaxnavs_discrete_actions_are_available():
     env = make("jaxmarl/jaxnav", act_type="Discrete")
     mask = jax.jit(lambda: env.observe(env.reset(KEY)).action_mask)()
