@@ -22,7 +22,7 @@ from examples.own_env import Rendezvous
 from tests.credit.ring import Ring
 from tests.learning.pictures import Counting
 from tests.ppo.toy import SMALL, Relay
-from tests.tiny import slow
+from tests.tiny import UPDATE, rows, slow, tiny
 
 KEY, GRAPH = jax.random.PRNGKey(0), GraphAttention(4)
 SHARING = [name for name, method in METHODS.items() if not (method.replay or method.sequential)]
@@ -130,3 +130,13 @@ def test_agents_that_communicate_clearly_beat_those_that_do_not(tmp_path, capsys
     assert "agents communicate" not in capsys.readouterr().err
     assert score("together", GraphAttention()) > apart + 0.6
     assert "The agents communicate" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_run_whose_agents_communicate_resumes_as_if_unbroken(tmp_path):
+    given = {"env": "examples.own_env:Rendezvous", "seeds": 1, "eval_every": 0}
+    given["network"] = "examples.graph_attention:GraphAttention"
+    cora_jax.train(tiny(tmp_path / "whole", **given, steps=10 * UPDATE), quiet=True)
+    cora_jax.train(tiny(tmp_path / "half", **given, steps=5 * UPDATE), quiet=True)
+    cora_jax.resume(tmp_path / "half", steps=10 * UPDATE, trust_code=True, quiet=True)
+    assert rows(tmp_path / "half") == rows(tmp_path / "whole")
