@@ -60,6 +60,9 @@ _ON_POLICY_ROWS: dict[str, Values] = {
     "smax/5m_vs_6m": {**_OUTNUMBERED, "minibatches": 4, "gae_lambda": 0.95},
     "smax/10m_vs_11m": _OUTNUMBERED,
     "smax/27m_vs_30m": _OUTNUMBERED,
+    # With teams and starts drawn at random, Muon ends lower than Adam's smaller steps do.
+    "smax/smacv2_*": {**_OUTNUMBERED, "gae_lambda": 0.8, "entropy": 0.02},
+    "smax/smacv2_5_units": {"minibatches": 4, "actor_lr": 3e-3, "entropy": 0.03},
     # A delivery is at first very rare. Muon takes full steps on the noise between them.
     "jumanji/rware-*": {
         **_ADAM,
