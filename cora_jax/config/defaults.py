@@ -7,15 +7,13 @@ length and the few rows in `tasks.py`.
 
 from typing import Any
 
-from cora_envs.protocol import EnvSpec
+from cora_envs.protocol import LONG_EPISODE, EnvSpec
 from cora_jax.config import tasks
 from cora_jax.config.methods import Method
 from cora_jax.config.presets import paper_values, widened
 from cora_jax.settings import DEFAULTS, Values
 
 LARGE_TEAM = 16
-LONG_EPISODE = 256
-"""In steps. Longer ones are also evaluated on fewer episodes."""
 _MOST_WITH_IDS = 32
 """One-hot ids cost the square of the team's size, so a larger team of equal agents has none."""
 _MOST_UNEQUAL_WITH_IDS = 1_024

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 from cora_envs.errors import UsageError, unknown_name
-from cora_envs.protocol import EnvSpec
+from cora_envs.protocol import LONG_EPISODE, EnvSpec
 from cora_envs.values import NUMBER_HINT, require_between
-from cora_jax.config.defaults import LONG_EPISODE, default_values
+from cora_jax.config.defaults import default_values
 from cora_jax.config.methods import declared_options, find_method
 from cora_jax.config.plan import Plan, ceil_div, env_name, network_name
 from cora_jax.config.request import AlgoSource, Config, algo_name

@@ -31,6 +31,9 @@ TeamReward = Literal["mean", "sum"]
 """How the team's reward follows from the agents' own."""
 Storage = Literal["float32", "uint8"]
 """The type of an observation's or a state's numbers."""
+
+LONG_EPISODE = 256
+"""In steps. Where episodes can be longer, checks and evaluations play fewer of them."""
 _Rewards = TypeVar("_Rewards", "Array", "np.ndarray")
 
 

@@ -14,7 +14,16 @@ from jax import Array
 
 from cora_envs.batch import open_batch
 from cora_envs.metrics import MetricTally
-from cora_envs.protocol import BatchStep, Env, EnvBatch, EnvSpec, EnvState, HostEnv, Observation
+from cora_envs.protocol import (
+    LONG_EPISODE,
+    BatchStep,
+    Env,
+    EnvBatch,
+    EnvSpec,
+    EnvState,
+    HostEnv,
+    Observation,
+)
 from cora_envs.reading import reading_of
 from cora_envs.reading.survey import Chunk, Survey, chunk_steps
 
@@ -50,7 +59,7 @@ def play_randomly(env: Env | HostEnv, copies: int, steps: int, seed: int = 0) ->
 def usual_episodes(env: Env | HostEnv, limit: int | None = None) -> int:
     """How many a check plays: fewer where they are slow, long or large."""
     spec = env.spec
-    is_slow = isinstance(env, HostEnv) or min(spec.max_steps, limit or math.inf) > 256
+    is_slow = isinstance(env, HostEnv) or min(spec.max_steps, limit or math.inf) > LONG_EPISODE
     fitting = _MOST_FLOATS // (spec.num_agents * spec.obs_size + spec.state_size)
     return max(2, min(16 if is_slow else 128, fitting))
 
