@@ -62,6 +62,6 @@ def test_nothing_is_written_to_a_cache_that_is_not_writable(
     compute()
     assert capsys.readouterr().err.count("No compiled program can be kept") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
-    options = compiler.get_compile_options(1, 1).executable_build_options.debug_options
-    assert not options.xla_gpu_per_fusion_autotune_cache_dir
+    options = compiler.get_compile_options(1, 1)  # Its parts are freed with it, so it is held.
+    assert not options.executable_build_options.debug_options.xla_gpu_per_fusion_autotune_cache_dir
     assert jax.config.values["jax_enable_compilation_cache"] == exists
