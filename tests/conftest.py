@@ -59,15 +59,15 @@ def _trace_the_tiny_run_once():
 
     compile_updates, compiled = Programs._compile, {}
 
-    def compile_once(programs):
+    def compile_once(programs, effort):
         plan = programs.plan
         is_tiny = (plan.env, plan.algo) == (TINY["env"], TINY["algo"])
         if not is_tiny or plan.memory_gb or plan.network:
-            return compile_updates(programs)
+            return compile_updates(programs, effort)
         static = {k: v for k, v in vars(plan.settings).items() if k not in Hyper._fields}
         key = repr((plan.env_options, static, programs.placement))
         if key not in compiled:
-            compiled[key] = compile_updates(programs)
+            compiled[key] = compile_updates(programs, effort)
         return compiled[key]
 
     with mock.patch.object(Programs, "_compile", compile_once):

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -56,19 +56,18 @@ def allocate(
     No gradient flows through the result. Any other infinity or NaN gives NaN, for its sample alone.
     """
     game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
-    if np.ndim(reg) != 0:
+    if not isinstance(reg, float) and np.ndim(reg) != 0:
         raise ValueError(f"reg must be a scalar, not of shape {np.shape(reg)}.")
     if not isinstance(reg, jax.Array) and not 0 <= reg < math.inf:  # type: ignore[operator]
         raise ValueError(f"reg must be finite and at least 0, not {reg}.")
     chosen = choose_solver(solver, game.coalitions.shape[1], anchors_only=_are_anchors(coalitions))
-    game, reg = jax.lax.stop_gradient((game, jnp.asarray(reg, game.worth.dtype)))
     return _allocate(game, reg, chosen)
 
 
 def allocate_on_anchors(worth: Array, grand: Array, reg: ArrayLike, alive: Array) -> Allocation:
     """`allocate` on `anchors(n)` for n > 2, without listing them: its memory is linear in n."""
     game = Game(worth, grand, jnp.zeros((0, alive.shape[-1]), bool), alive)
-    return _allocate(*jax.lax.stop_gradient((game, jnp.asarray(reg, worth.dtype))), "closed_form")
+    return _allocate(game, reg, "closed_form")
 
 
 def choose_solver(
@@ -93,15 +92,17 @@ def choose_solver(
 
 def _are_anchors(coalitions: ArrayLike) -> bool:
     """Only a NumPy array is looked at: any other may be traced, or make us wait for a device."""
-    return isinstance(coalitions, np.ndarray) and np.array_equal(
-        coalitions, anchors(coalitions.shape[1])
-    )
+    if not isinstance(coalitions, np.ndarray) or len(coalitions) > 2 * coalitions.shape[1]:
+        return False
+    return np.array_equal(coalitions, anchors(coalitions.shape[1]))
 
 
 @partial(jax.jit, static_argnames="solver")
-def _allocate(game: Game, reg: Array, solver: str) -> Allocation:
+def _allocate(game: Game, reg: Any, solver: str) -> Allocation:
     """Solves checked games. Inside, the batch is flattened and moved to the last axis."""
+    game = jax.lax.stop_gradient(game.on_device())
     shape, dtype = game.grand.shape, game.worth.dtype
+    reg = jax.lax.stop_gradient(jnp.asarray(reg, dtype))
     m, n = game.worth.shape[-1], game.alive.shape[-1]
     size = math.prod(shape)
     if size == 0:

@@ -3,7 +3,7 @@
 A set is bool [m, n]. The rows of those that are made here are distinct, non-empty and proper.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -117,6 +117,13 @@ class Game(NamedTuple):
     alive: Array
     """bool [..., n]."""
 
+    def on_device(self) -> Self:
+        """As JAX's arrays, with one type of float, and `alive` for each sample."""
+        worth, grand, members, alive = map(jnp.asarray, self)
+        dtype = jnp.promote_types(jnp.result_type(worth, grand, 1.0), jnp.float32)
+        alive = jnp.broadcast_to(alive, (*grand.shape, alive.shape[-1]))
+        return type(self)(worth.astype(dtype), grand.astype(dtype), members, alive)
+
 
 def checked_game(
     coalition_advantages: ArrayLike,
@@ -124,36 +131,45 @@ def checked_game(
     coalitions: ArrayLike,
     alive: ArrayLike | None,
 ) -> Game:
-    """Takes the arguments of `allocate`, and raises a `ValueError` if their shapes disagree."""
-    worth, grand = jnp.asarray(coalition_advantages), jnp.asarray(grand_advantage)
-    members = _indicators("coalitions", coalitions)
+    """Takes the arguments of `allocate`, and raises a `ValueError` if their shapes disagree.
+
+    What came from the host stays there, since a jitted function moves it far sooner than `jnp`.
+    """
+    worth, grand = _as_array(coalition_advantages), _as_array(grand_advantage)
+    members, batch = _indicators("coalitions", coalitions), getattr(grand, "shape", ())
     if members.ndim != 2 or members.shape[1] == 0:
         raise ValueError(
             f"coalitions must be [m, n] with n ≥ 1, not {members.shape}. "
             "For a set of its own for each sample, use vmap."
         )
     m, n = members.shape
-    if worth.shape != (*grand.shape, m):
+    if np.shape(worth) != (*batch, m):
         raise ValueError(
-            f"coalition_advantages must be {(*grand.shape, m)} to match grand_advantage "
-            f"{grand.shape} and coalitions {members.shape}, not {worth.shape}."
+            f"coalition_advantages must be {(*batch, m)} to match grand_advantage "
+            f"{batch} and coalitions {members.shape}, not {np.shape(worth)}."
         )
     living = np.ones(n, bool) if alive is None else _indicators("alive", alive)
-    if living.shape not in ((n,), (*grand.shape, n)):
+    if living.shape not in ((n,), (*batch, n)):
         raise ValueError(
-            f"alive must be {(*grand.shape, n)} to match grand_advantage {grand.shape} "
+            f"alive must be {(*batch, n)} to match grand_advantage {batch} "
             f"and coalitions {members.shape}, not {living.shape}."
         )
-    dtype = jnp.promote_types(jnp.result_type(worth, grand, 1.0), jnp.float32)
-    alive = jnp.broadcast_to(living, (*grand.shape, n))
-    return Game(worth.astype(dtype), grand.astype(dtype), jnp.asarray(members), alive)
+    return Game(worth, grand, members, living)
 
 
-def _indicators(name: str, values: ArrayLike) -> Array | np.ndarray:
+def _as_array(values: Any) -> Any:
+    """A Python number stays one, so that it takes the type of the arrays beside it."""
+    if isinstance(values, (np.ndarray, jax.Array, float, int)):
+        return values
+    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
+    return jnp.asarray(values) if on_device else np.asarray(values)
+
+
+def _indicators(name: str, values: ArrayLike) -> Any:
     """Converts 0/1 `values` to bool, and refuses other numbers unless they are on a device."""
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
-        return jnp.asarray(values).astype(bool)  # Looking at these would wait for the device.
-    array = np.asarray(values)
-    if not np.isin(array, (0, 1)).all():
+    if isinstance(array := _as_array(values), jax.Array):  # Looking would wait for the device.
+        return array if array.dtype == bool else array.astype(bool)
+    flags = np.asarray(array, bool)
+    if flags is not array and (flags != array).any():
         raise ValueError(f"{name} must hold only 0 and 1, with a column for each agent.")
-    return array.astype(bool)
+    return flags

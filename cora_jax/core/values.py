@@ -54,7 +54,7 @@ def shapley(
     Returns:
         The credits x, as [..., n].
     """
-    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
+    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive).on_device()
     n, size = _sizes(game)
     return _efficient(game, _linear(game, 1 / size, 1 / (n - size)) + game.grand[..., None] / n)
 
@@ -73,7 +73,7 @@ def banzhaf(
 
     It takes and returns what `shapley` does.
     """
-    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
+    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive).on_device()
     n, size = _sizes(game)
     ways = gammaln(n + 1.0) - gammaln(size + 1) - gammaln(n - size + 1)
     weight = jnp.exp(ways - (n - 1) * np.log(2)).astype(size.dtype)
@@ -93,7 +93,7 @@ def cis(
 
     It takes and returns what `shapley` does.
     """
-    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
+    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive).on_device()
     n, size = _sizes(game)
     if n == 1:  # Its singleton is the grand coalition, which is not among the rows.
         return _efficient(game, game.grand[..., None])
@@ -116,7 +116,7 @@ def solidarity(
 
     It takes and returns what `shapley` does.
     """
-    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
+    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive).on_device()
     n, size = _sizes(game)
     # It is the Shapley value of v(C) / (|C| + 1) on the proper coalitions, which the dead
     # leave unchanged if they are not counted in |C|.

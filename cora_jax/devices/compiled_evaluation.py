@@ -106,7 +106,7 @@ class Evaluator:
 
     def start_compiling(self) -> Future[Compiled]:
         if self._compiled is None:
-            self._compiled = compile_in_background(self._lowered, effort=1)
+            self._compiled = compile_in_background(self._lowered, "low")
         return self._compiled
 
     def wait(self) -> Compiled:

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -21,26 +21,27 @@ from cora_jax.settings import Hyper
 CHUNK = 64
 """The most updates between two visits to the host."""
 
+Effort = Literal["least", "low", "full"]
 _Table = tuple[Array, OrderedDict[str, None]]
 """Metrics [member, update, name] in one array, which is one transfer to the host, and the names."""
 _Advance = Callable[..., tuple[TrainState, _Table]]
 
 
-def compile_in_background(lowered: Lowered, effort: int | None = None) -> Future[Compiled]:
+def compile_in_background(lowered: Lowered, effort: Effort = "full") -> Future[Compiled]:
     """Compile in a thread. XLA releases the GIL, so Python can go on tracing and handle Ctrl-C.
 
-    On a CPU, a program that runs only once is done sooner with an `effort` of 0 or 1.
+    On a CPU, a `low` effort compiles in under half the time and runs up to half as long again.
+    The `least` suits a program that runs only once.
     """
-    options: dict[str, Any] | None = None
-    if effort is not None and jax.default_backend() == "cpu":
-        options = {
-            "xla_backend_optimization_level": effort,
-            "xla_llvm_disable_expensive_passes": True,
-        }
-        if effort == 0 and jax.lib.__version__.startswith("0.10."):
+    options: dict[str, Any] = {}
+    if effort != "full" and jax.default_backend() == "cpu":
+        options["xla_llvm_disable_expensive_passes"] = True
+        if effort == "least":
+            options["xla_backend_optimization_level"] = 0
+        if jax.lib.__version__.startswith("0.10."):
             options["xla_cpu_use_fusion_emitters"] = False
     pool = ThreadPoolExecutor(1, "compile")
-    compiled = pool.submit(lowered.compile, options)
+    compiled = pool.submit(lowered.compile, options or None)
     pool.shutdown(wait=False)
     return compiled
 
@@ -59,6 +60,7 @@ class CompiledUpdates:
         placement: Placement,
         identity: str | None = None,
         budget: float = math.inf,
+        effort: Effort = "full",
     ) -> None:
         """With an `identity`, which must tell this trainer from all others, its trace is cached.
 
@@ -70,13 +72,13 @@ class CompiledUpdates:
         init = placement.lower(jax.vmap(partial(_init, trainer)), counts, hyper)
         self.state_shapes: TrainState = init.out_info
         _require_room(self.state_shapes, placement, budget)
-        self._init = compile_in_background(init, effort=0)
+        self._init = compile_in_background(init, "least")
         example = (self.state_shapes, counts, progress)
         advance: _Advance = partial(_advance, trainer)
         if identity is not None:
             advance = _from_cached_trace(advance, example, placement.width, identity)
         self.lowered = placement.lower(advance, *example, donate=True)
-        self._advance = compile_in_background(self.lowered)
+        self._advance = compile_in_background(self.lowered, effort)
 
     def wait(self) -> Compiled:
         """Wait for the compiler, and return the compiled loop of updates."""

@@ -4,6 +4,7 @@ import json
 import logging
 from collections import OrderedDict
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -100,7 +101,7 @@ def to_onnx_model(policy: Policy, params: PolicyParams, greedy: bool = True) -> 
         # jax2onnx replaces Flax's and jax.numpy's functions while it traces, and some of its
         # versions fail on our networks. Tracing first leaves it only JAX's primitives.
         # A cell's first carry takes a key, which ONNX lacks, so it is computed beforehand.
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval() if policy.torsos.has_cell else nullcontext():
             trace = jax.make_jaxpr(partial(_step, policy, params), return_shape=True)
             jaxpr, outputs = trace(inputs)
         try:

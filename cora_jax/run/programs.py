@@ -16,7 +16,7 @@ from cora_jax.config.methods import Method
 from cora_jax.config.plan import Plan
 from cora_jax.devices import memory
 from cora_jax.devices.compiled_evaluation import FINAL_STREAM, Evaluator, periodic_stream
-from cora_jax.devices.compiled_updates import CompiledUpdates, stack_hypers
+from cora_jax.devices.compiled_updates import CompiledUpdates, Effort, stack_hypers
 from cora_jax.learning.networks.torsos import Torsos
 from cora_jax.policies.transfer import WarmStart
 from cora_jax.ppo.policy import PolicyParams
@@ -30,6 +30,9 @@ from cora_jax.store.history import History
 from cora_jax.store.metrics_csv import LogPoint
 from cora_jax.store.summary import MemberScore, member_scores
 from cora_jax.store.train_state import STATE, SlicedArray, is_large
+
+SHORT_RUN = 10_000_000
+"""Up to about so many agent-steps, a CPU ends sooner with a program that is quick to compile."""
 
 
 class Programs:
@@ -65,9 +68,11 @@ class Programs:
             if "evaluator" in vars(self):
                 self.evaluator.close()
 
-    def compile_for(self, plan: Plan) -> None:
+    def compile_for(self, plan: Plan, is_only: bool) -> None:
         """Compile once. A later plan may have other traced settings, and other or fewer seeds."""
-        self._compiled = self._compiled or self._compile()
+        work = plan.env_steps * len(plan.members) * self.env.spec.num_agents
+        is_short = is_only and work <= SHORT_RUN and not self.trainer.method.replay
+        self._compiled = self._compiled or self._compile("low" if is_short else "full")
         whole, self.updates = self._compiled.placement, copy(self._compiled)
         self.placement = replace(whole, members=len(plan.members), room=whole.members)
         self.updates.placement = self.placement
@@ -75,12 +80,12 @@ class Programs:
             self.plan = plan
             vars(self).pop("warm_start", None)
 
-    def _compile(self) -> CompiledUpdates:
+    def _compile(self, effort: Effort) -> CompiledUpdates:
         placement = self.placement
         with self.display.busy("Compiling; later runs of the same shapes start sooner..."):
             while True:
                 identity = trainer_identity(self.plan)
-                program = CompiledUpdates(self.trainer, placement, identity, self._budget)
+                program = CompiledUpdates(self.trainer, placement, identity, self._budget, effort)
                 sizes = memory.compiled_bytes(program)
                 placement = memory.fitted(placement, sizes, self._budget, not self.bridged)
                 if placement == program.placement:

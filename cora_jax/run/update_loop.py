@@ -55,7 +55,7 @@ class UpdateLoop:
         elif keeps_state and hosts.is_leader() and folder.metrics.exists():
             warn(f"{folder.path} has no checkpoint, so training starts from the beginning.")
         self._clocks = read_clocks(programs.bridged)
-        programs.compile_for(plan)
+        programs.compile_for(plan, is_only=keeps_state)
         self._state = programs.restored_state(checkpoint) if checkpoint else programs.first_state()
 
     def run(self, callback: Callback | None = None) -> PolicyParams:
