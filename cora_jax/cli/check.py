@@ -63,6 +63,7 @@ def _team(spec: EnvSpec, reading: Reading) -> Table:
         "the critics see": f"{state} ({reading.state})" if reading.state else state,
         "tables, not images": " and ".join(name for name, is_table in tables.items() if is_table),
         "layout": layout_text(spec.entities, spec) if spec.entities else "",
+        "an agent's own cell": "" if spec.obs_marker is None else f"in channel {spec.obs_marker}",
         "reward": reading.reward_text(),
         "neighbours": f"up to {spec.neighbours} for each agent" if spec.neighbours else "",
         "a win is": f'info["{reading.win_key}"] on the last step' if reading.win_key else "",

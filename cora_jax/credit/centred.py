@@ -57,7 +57,8 @@ class Centred:
     def __init__(self, spec: EnvSpec, settings: Settings, concept: Concept) -> None:
         self.spec, self.settings, self.split = spec, settings, concept(spec.num_agents, settings)
         self.encoder = Encoder.of_observations(spec, settings)
-        self.reads_features = settings.actor_features and not self.encoder.image_shape
+        has_cnn = self.encoder.image_shape and not self.encoder.board
+        self.reads_features = settings.actor_features and not has_cnn
         self.critic: CentredCritic | EntityCentredCritic
         if self.reads_features:
             self.critic = CentredCritic(_WIDTH_ON_FEATURES, layers=1)

@@ -4,7 +4,7 @@ They predict the team's TD error, or each agent's, in terms of its own and the o
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import flax.linen as nn
 import jax
@@ -16,7 +16,7 @@ from cora_jax.core.problem import product, total
 from cora_jax.credit.neighbours import Graph, from_players
 from cora_jax.credit.rule import Coalitions
 from cora_jax.learning.networks.entities import EntityFeatures, EntityNetwork, EntityPooling
-from cora_jax.learning.networks.images import Cnn, Images, Inputs, image_features
+from cora_jax.learning.networks.images import Board, Cnn, Images, Inputs, image_features
 from cora_jax.learning.networks.layers import FlatNetwork, dense
 
 PARTS = 3
@@ -192,12 +192,15 @@ class LocalCritic(nn.Module):
     """Whether agents outside a neighbourhood have an effect too."""
     entities: EntityFeatures | None = None
     entity_size: int = 0
+    board: Board | None = None
 
     @nn.compact
     def __call__(self, inputs: Inputs, deviations: Array, graph: Graph) -> LocalTerms:
         """From `inputs` [..., agent, size] and action features [..., agent, feature]."""
         if self.entities:
             inputs = EntityPooling(self.entities, self.entity_size).encode(inputs)[0]
+        if self.board:
+            inputs = image_features(self.board, cast(Images, inputs))
         hidden = _hidden_features(inputs, self.width, self.layers)
         *batch, size = deviations.shape
         features = from_players(deviations, graph)

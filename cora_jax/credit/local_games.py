@@ -99,7 +99,7 @@ class LocalGames:
         layers, self.thinning = (1, 2) if spec.num_agents >= _LARGE_TEAM else (2, 1)
         entities, crowd = self.encoder.entities, self.neighbourhood.is_partial
         self.critic = LocalCritic(
-            settings.hidden_size, layers, crowd, entities, settings.entity_size
+            settings.hidden_size, layers, crowd, entities, settings.entity_size, self.encoder.board
         )
 
     def init(self, key: Array) -> LocalState:

@@ -13,7 +13,7 @@ import math
 import os
 import sys
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from cora_envs.errors import warn
 Versions = dict[str, list[int]]
 """For each source file, its size and the time at which it was modified."""
 
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
@@ -36,7 +37,7 @@ def enable() -> None:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         jax.config.update("jax_compilation_cache_dir", str(home / "cora-jax" / "xla"))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        jax.config.update(_LEAST_SECONDS, 0.2)
     if not (folder := _local_folder()):
         return
     try:
@@ -45,9 +46,21 @@ def enable() -> None:
     except OSError as error:
         warn(f"No compiled program can be kept in JAX_COMPILATION_CACHE_DIR: {error}.")
         jax.config.update("jax_enable_compilation_cache", os.path.isdir(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", math.inf)
+        jax.config.update(_LEAST_SECONDS, math.inf)
         # On a GPU, XLA would fail to save its autotuning there, and the compilation with it.
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+
+
+@contextlib.contextmanager
+def keeping_all() -> Iterator[None]:
+    """Keep even the quickest programs, for code that compiles hundreds of them one by one."""
+    enable()
+    least = jax.config.values[_LEAST_SECONDS]
+    jax.config.update(_LEAST_SECONDS, least if least == math.inf else 0)
+    try:
+        yield
+    finally:
+        jax.config.update(_LEAST_SECONDS, least)
 
 
 def _local_folder() -> Path | None:

@@ -18,6 +18,7 @@ from jax.extend.core import jaxpr_as_fun
 from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvSpec
 from cora_jax.config.request import NetworkSource
+from cora_jax.devices import compile_cache
 from cora_jax.learning.distributions import Categorical
 from cora_jax.policies.acting import TrainedPolicy
 from cora_jax.policies.saved_policy import SavedPolicies
@@ -97,7 +98,7 @@ def to_onnx_model(policy: Policy, params: PolicyParams, greedy: bool = True) -> 
         inputs["noise"] = ShapeDtypeStruct(inputs["action_mask"].shape, np.float32)
     # jax2onnx converts a nested `jit` through a private name that JAX 0.12 has removed.
     # With `jit` disabled, those calls are traced inline.
-    with jax.disable_jit():
+    with jax.disable_jit(), compile_cache.keeping_all():
         # jax2onnx replaces Flax's and jax.numpy's functions while it traces, and some of its
         # versions fail on our networks. Tracing first leaves it only JAX's primitives.
         # A cell's first carry takes a key, which ONNX lacks, so it is computed beforehand.

@@ -12,6 +12,7 @@ from jax import Array
 from cora_envs.batch import for_seed
 from cora_envs.errors import UsageError
 from cora_envs.protocol import EnvBatch, EnvSpec, Observation
+from cora_envs.spaces.images import is_board
 from cora_jax.config.methods import Method, declared_options, find_method, method_for
 from cora_jax.core.active_set import TILE
 from cora_jax.credit.rule import Experience, RuleState
@@ -224,10 +225,12 @@ def unread_settings(trainer: Trainer) -> dict[str, str]:
         unread["squash_leak"] = "squash_mean is off"
     if not spec.continuous:
         unread |= dict.fromkeys(GROUPS[Group.CONTINUOUS], "the task's actions are discrete")
-    if spec.entities is None:
+    if spec.entities is None and spec.obs_marker is None:
         unread["entity_size"] = unread["critic_entities"] = "the task declares no entities"
     if not (spec.obs_shape or spec.state_shape):
         unread["cnn"] = "the task has no images or grids"
+    if not (is_board(spec.obs_shape) or is_board(spec.state_shape[-3:])):
+        unread["boards"] = "the task has no small grids"
     if not (spec.obs_is_table or spec.state_is_table):
         unread["tables"] = "the task has no tables"
     if all(torso is not None for torso in trainer.policy.torsos):

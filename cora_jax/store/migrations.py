@@ -39,6 +39,7 @@ _NEW_IN_0_3_0 = {
 _NEW_SINCE_0_3_0 = {
     "tax": 0.0,
     "tables": False,
+    "boards": False,
     "candidates": 0,
     "muon_actors": False,
     "critic_entities": False,

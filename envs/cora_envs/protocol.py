@@ -89,6 +89,8 @@ class EnvSpec:
     """Whether the rows or columns of `obs_shape` are different features. The probe finds out."""
     state_is_table: bool = False
     """The same for `state_shape`."""
+    obs_marker: int | None = None
+    """The channel of a small grid whose highest cell is the agent's own. The probe finds it."""
 
     @property
     def num_agents(self) -> int:

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from cora_envs.protocol import EnvSpec
+from cora_envs.spaces.images import is_board
 from cora_jax.learning.moments import Moments, empty_moments
 from cora_jax.learning.networks.entities import EntityFeatures, EntityNetwork, JointNetwork
-from cora_jax.learning.networks.images import Cnn, Images, Inputs, count_channels, pixel_rows
+from cora_jax.learning.networks.images import Board, Cnn, Images, Inputs, count_channels, pixel_rows
 from cora_jax.learning.networks.layers import FlatNetwork
 from cora_jax.learning.networks.torsos import TorsoNetwork, check_torso, is_cell
 from cora_jax.settings import Settings
@@ -49,6 +50,8 @@ class Encoder:
     """Of one image. An array may hold several, as when a state stacks the agents'."""
     table_shape: tuple[int, ...] = ()
     """Of a table. Each entry has its own statistics, and only a user's network gets the shape."""
+    board: Board | None = None
+    """How our networks read the image, if it is a small grid."""
 
     @classmethod
     def of_observations(cls, spec: EnvSpec, settings: Settings) -> Self:
@@ -58,7 +61,7 @@ class Encoder:
                 layout.own, layout.groups, spec.num_agents, layout.position, settings.entity_queries
             )
             return replace(vectors, entities=features)
-        return vectors._shaped(spec.obs_shape, spec.obs_is_table)
+        return vectors._shaped(spec.obs_shape, spec.obs_is_table, spec.obs_marker)
 
     @classmethod
     def of_states(cls, spec: EnvSpec, settings: Settings, torso: nn.Module | None = None) -> Self:
@@ -71,18 +74,20 @@ class Encoder:
                 return replace(vectors, entities=EntityFeatures((), spec.entities.state_groups, 0))
         is_stack = spec.state_shape == (spec.num_agents, *spec.obs_shape)
         shape = spec.obs_shape if is_stack else spec.state_shape
-        return vectors._shaped(shape, spec.state_is_table).for_torso(torso)
+        marker = spec.obs_marker if is_stack else None
+        return vectors._shaped(shape, spec.state_is_table, marker).for_torso(torso)
 
     @property
     def flat(self) -> Self:
         """The encoder that reads the same arrays as vectors, with the same statistics."""
-        return replace(self, entities=None, image_shape=())
+        return replace(self, entities=None, image_shape=(), board=None)
 
     def for_torso(self, torso: nn.Module | None) -> Self:
         """The encoder of a network around this torso, if any. Only our own read entities."""
         if torso is None:
             return self
-        return replace(self, entities=None, image_shape=self.image_shape or self.table_shape)
+        shape = self.image_shape or self.table_shape
+        return replace(self, entities=None, image_shape=shape, board=None)
 
     @property
     def agent_axis(self) -> tuple[int, ...]:
@@ -168,11 +173,13 @@ class Encoder:
             return mlp
 
         shape = self.image_shape or (self.size,)
+        copies = self.shape[-1] // math.prod(shape) if self.image_shape else 1
+        if torso is None and self.board:
+            return TorsoNetwork(self.board, mlp, shape, copies)
         if torso is None:
             torso = Cnn(width, depth - 1, activation)  # The convolutions count as the first layer.
         else:
             check_torso(torso, shape, settings.recurrent, graph)
-        copies = self.shape[-1] // math.prod(shape) if self.image_shape else 1
         adds_gru = settings.recurrent and not is_cell(torso)
         # A linear output alone could not relate the features to an id, or to another image's.
         joins = bool(self.image_shape and self.id_size) or copies > 1
@@ -195,6 +202,8 @@ class Encoder:
             "the number of actions": action_size,
             **({"an image's shape": self.image_shape} if self.image_shape else {}),
             "tables": bool(self.table_shape),
+            "boards": bool(self.board),
+            "the channel of the agent's own cell": self.board and self.board.marker,
             "where the contact forces are": self.contacts if self.settings.ignore_contacts else (),
         }
 
@@ -202,11 +211,14 @@ class Encoder:
     def _is_picture(self) -> bool:
         return bool(self.image_shape) and not self.table_shape
 
-    def _shaped(self, shape: tuple[int, ...], is_table: bool) -> Self:
+    def _shaped(self, shape: tuple[int, ...], is_table: bool, marker: int | None) -> Self:
         if not self.settings.cnn:
             return self
         if is_table and self.settings.tables:
             return replace(self, table_shape=shape)
+        if self.settings.boards and is_board(shape):
+            board = Board(marker if self.settings.entity_size else None, parent=None)
+            return replace(self, image_shape=shape, board=board)
         return replace(self, image_shape=shape)
 
     def _ids(self, x: Array) -> Array:

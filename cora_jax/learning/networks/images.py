@@ -1,4 +1,4 @@
-"""Images and grids as networks are given them, and the small CNN that reads them by default."""
+"""Images and grids as networks are given them, and the small networks that read them."""
 
 import math
 from dataclasses import dataclass, field
@@ -7,6 +7,7 @@ from typing import Self, TypeAlias
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cora_envs.spaces.images import channel_axis
@@ -16,6 +17,7 @@ from cora_jax.learning.networks.layers import ACTIVATIONS, dense
 _CHANNELS = 16
 _MOST_CELLS = 10
 """A longer side of an image is cut into this many patches."""
+_REACH, _FAINT = 2, 0.1
 _MOST_PIXELS_AT_ONCE = 2**24
 
 
@@ -113,6 +115,39 @@ class Cnn(nn.Module):
         for _ in range(self.layers):
             x = activate(dense(self.width)(x))
         return x
+
+
+class Board(nn.Module):
+    """From a small grid [batch, *image] to features [batch, size] for dense layers.
+
+    With a `marker`, they are the 5 × 5 cells around the agent and the means of all that lies
+    beyond each of their edges, so what an agent learns in one place holds in every other. The
+    whole grid follows, faintly, since it would drown them. Otherwise they are one convolution's.
+    """
+
+    marker: int | None = None
+
+    @nn.compact
+    def __call__(self, images: Array) -> Array:
+        x = _channels_last(images, images.shape[1:])
+        batch, height, width, _ = x.shape
+        if self.marker is None:
+            return nn.relu(dense(_CHANNELS // 2)(_windows(x))).reshape(batch, -1)
+        cells = x[..., self.marker].reshape(batch, -1).argmax(-1)
+        own = jax.nn.one_hot(cells, height * width).reshape(batch, height, width)
+        rows, columns = (jnp.tensordot(own.sum(i), _bands(x.shape[3 - i]), 1) for i in (2, 1))
+        around = jnp.concatenate([x, jnp.ones_like(x[..., :1])], -1)  # It is 0 beyond the grid.
+        around = jnp.einsum("bih,bhwc->biwc", rows, around)
+        around = jnp.einsum("bjw,biwc->bijc", columns, around)
+        return jnp.concatenate([around.reshape(batch, -1), _FAINT * x.reshape(batch, -1)], -1)
+
+
+def _bands(length: int) -> np.ndarray:
+    """[own place, band, place]: the weights that average the places of each band along one axis."""
+    offsets = np.arange(length) - np.arange(length)[:, None]
+    bands = np.arange(-_REACH - 1, _REACH + 2)
+    within = offsets.clip(bands[0], bands[-1])[:, None] == bands[:, None]
+    return (within / np.maximum(within.sum(-1, keepdims=True), 1)).astype(np.float32)
 
 
 def _channels_last(images: Array, shape: tuple[int, ...]) -> Array:

@@ -15,7 +15,7 @@ from cora_envs.spaces import Space
 
 _IN_THE_SPEC = (
     *("max_steps", "agent_rewards", "neighbours", "metrics", "entities"),
-    *("obs_dtype", "state_dtype", "obs_is_table", "state_is_table"),
+    *("obs_dtype", "state_dtype", "obs_is_table", "state_is_table", "obs_marker"),
 )
 
 
@@ -35,6 +35,7 @@ class Reading:
     state_dtype: Storage = "float32"
     obs_is_table: bool = False
     state_is_table: bool = False
+    obs_marker: int | None = None
     max_steps: int = 0
     own_limit: int | None = None
     """The step at which the environment stops an episode itself, which is then a time-out."""
@@ -90,6 +91,8 @@ class Reading:
                 parts.append(f"an agent has up to {self.neighbours} neighbours (neighbour_slots)")
         if self.layout:
             parts.append(f"an observation is laid out as {self.layout} (entities)")
+        if self.obs_marker is not None:
+            parts.append(f"channel {self.obs_marker} marks the agent's own cell (entities=none)")
         if self.obs_is_table or self.state_is_table:
             what = "an observation" if self.obs_is_table else "the state"
             parts.append(f"{what} is a table and not an image (--no-tables)")

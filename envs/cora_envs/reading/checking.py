@@ -73,9 +73,9 @@ def read_own(candidate: object, options: AdapterOptions) -> Env:
             found = _played(env, None, LEAST_STEPS, probe.TRIAL_STEPS)
             found.faults = _faults(env, found)
         reading = probe.with_play(spec, replace(stated, layout=""), options.entities, found)
-    tables = {name: getattr(reading, name) for name in ("obs_is_table", "state_is_table")}
+    grids = {x: getattr(reading, x) for x in ("obs_is_table", "state_is_table", "obs_marker")}
     entities = reading.entities if reading.layout else _declared(spec).entities
-    spec = replace(spec, entities=entities, **tables)
+    spec = replace(spec, entities=entities, **grids)
     if spec == env.spec and not reading.was_played:
         return env
     read = copy.copy(env) if isinstance(env, WithSpec) else WithSpec(env, spec)

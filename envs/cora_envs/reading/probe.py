@@ -14,6 +14,7 @@ from cora_envs.reading.layout import find_layout, may_have_layout
 from cora_envs.reading.options import AdapterOptions
 from cora_envs.reading.survey import Chunk, Survey
 from cora_envs.spaces import Space
+from cora_envs.spaces.images import is_board
 
 TRIAL_STEPS = 10_000
 """The most steps that a random episode is given to end."""
@@ -103,17 +104,18 @@ def conclude(
 def seeks_layout(spec: EnvSpec, entities: str) -> bool:
     """Whether it is left to play to find one. `entities` is the option."""
     is_long_vector = spec.obs_size >= _LEAST_LAID_OUT and not spec.obs_shape
-    return not entities and is_long_vector and may_have_layout(spec)
+    return not entities and ((is_long_vector and may_have_layout(spec)) or is_board(spec.obs_shape))
 
 
 def with_play(spec: EnvSpec, draft: Reading, entities: str, found: Survey | None) -> Reading:
     """The conclusions that hold in our own protocol too: faults, tables and the layout."""
-    layout = None
+    layout, marker, is_table = None, None, bool(found and found.tables()["obs_is_table"])
     if entities and entities.lower() != "none":
         layout = parse_layout(entities, spec)
-    elif found and not found.faults and seeks_layout(spec, entities):
+    elif found and not (found.faults or is_table) and seeks_layout(spec, entities):
         layout = find_layout(spec, found.chunks, next(iter(draft.observations), None))
-    elif found and not entities and len(spec.obs_shape) == 2 and found.tables()["obs_is_table"]:
+        marker = found.marker() if spec.obs_shape else None
+    elif found and not entities and len(spec.obs_shape) == 2 and is_table:
         # Its rows are entities if they have places. They might also be frames or sensors.
         rows = find_layout(replace(spec, obs_shape=()), found.chunks, Space("box", spec.obs_shape))
         layout = rows if rows and rows.groups[0].position else None
@@ -122,7 +124,7 @@ def with_play(spec: EnvSpec, draft: Reading, entities: str, found: Survey | None
         draft = replace(draft, entities=layout, layout=layout_text(layout, spec))
     if found:
         draft = replace(draft, was_played=True, faults=tuple(found.faults), **found.tables())
-    return draft
+    return replace(draft, obs_marker=marker)
 
 
 def require_one_side(sides: str, options: AdapterOptions, say: Callable[[str], None]) -> None:

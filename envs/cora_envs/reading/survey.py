@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cora_envs.protocol import BatchStep, EnvSpec, Observation, team_reward_of
-from cora_envs.spaces.images import is_table
+from cora_envs.spaces.images import find_marker, is_table
 
 _CHUNK_STEPS, _CHUNK_FLOATS = 50, 2**24
 _KEPT_STEPS, _KEPT_FLOATS = 300, 2**23
@@ -99,6 +99,12 @@ class Survey:
         obs = "obs" in ranges and is_table(spec.obs_shape, *ranges["obs"])
         state = "state" in ranges and is_table(spec.state_shape, *ranges["state"])
         return {"obs_is_table": obs, "state_is_table": obs if self._stacks_views else state}
+
+    def marker(self) -> int | None:
+        """The spec's `obs_marker`, where the observations are boards."""
+        views = np.concatenate([chunk.acted_on.agents for chunk in self.chunks])
+        alive = np.concatenate([chunk.acted_on.alive for chunk in self.chunks]).astype(bool)
+        return find_marker(self.spec.obs_shape, views, alive) if alive.any() else None
 
     @property
     def _stacks_views(self) -> bool:

@@ -1,4 +1,4 @@
-"""Which observations and states are images or grids, and which of those are tables."""
+"""Which observations and states are images or grids, and which of those are tables or boards."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -13,6 +13,7 @@ from cora_envs.spaces import Shape, Space
 _LARGE_IMAGE = 16 * 16 * 3
 _MOST_COLOURS, _LEAST_SIDE = 4, 8
 _LEAST_GRID_SIDE, _LEAST_PICTURE_SIDE = 5, 16
+_MOST_BOARD_SIDE = 16
 _MOST_SCALE_RATIO = 16
 """A feature that moves this many times less than those that share its scale is hard to see."""
 
@@ -27,6 +28,31 @@ def channel_axis(shape: Shape) -> int | None:
     if len(shape) == 2:
         return None
     return 0 if shape[0] <= _MOST_COLOURS and min(shape[1:]) >= _LEAST_SIDE else 2
+
+
+def is_board(shape: Shape) -> bool:
+    """Whether an image is small enough for each pixel to be a cell of a game."""
+    axis = channel_axis(shape) if shape else None
+    return bool(shape) and all(n <= _MOST_BOARD_SIDE for i, n in enumerate(shape) if i != axis)
+
+
+def find_marker(shape: Shape, views: np.ndarray, alive: np.ndarray) -> int | None:
+    """The first channel in which one cell stands out, walks, and is not the same for all agents.
+
+    `views` [time, env, agent, size] are boards of this shape, and `alive` is [time, env, agent].
+    """
+    axis, boards = channel_axis(shape), views.reshape(*alive.shape, *shape)
+    boards = boards[..., None] if axis is None else np.moveaxis(boards, 3 + axis, -1)
+    for channel, planes in enumerate(np.moveaxis(boards, -1, 0)):
+        cells = planes.reshape(*alive.shape, -1)
+        is_single = (cells == cells.max(-1, keepdims=True)).sum(-1) == 1
+        places = np.stack(np.divmod(cells.argmax(-1), planes.shape[-1]))
+        strides = np.abs(np.diff(places, axis=1)).max(0)[alive[1:] & alive[:-1]]
+        walks = (strides == 1).sum() > max((strides > 1).sum(), len(strides) / 20)
+        is_own = (places != places[..., :1]).any(0)[alive].mean() > 0.1 or alive.shape[-1] == 1
+        if walks and is_own and is_single[alive].mean() > 0.99:
+            return channel
+    return None
 
 
 def is_table(shape: Shape, low: np.ndarray, high: np.ndarray) -> bool:
