@@ -9,7 +9,8 @@ defines a game v_j, and x_ji is player i's share of it. Agent i's credit is
 where A_i is the advantage of i's own reward. So an agent gets its shares of its own game and of
 its neighbours' games, and keeps the remainder R_i that the critic cannot explain. T_i is its
 action's effect on the others' remainders, as `Tax` estimates it. A prosociality p of 1 gives it
-those remainders themselves, with all their noise.
+those remainders themselves, with all their noise. Where the rewards' noise cancels, as when agents
+crowd each other, the credits then move towards the advantage of the rewards' sum.
 """
 
 from functools import partial
@@ -40,7 +41,7 @@ from cora_jax.credit.rule import (
     train_critic,
 )
 from cora_jax.credit.splits import Concept, CriticGame
-from cora_jax.credit.tax import Tax
+from cora_jax.credit.tax import Tax, step_towards
 from cora_jax.learning import Metrics, Params
 from cora_jax.learning.distributions import deviation_size
 from cora_jax.learning.fit import Learner, new_learner
@@ -134,12 +135,22 @@ class LocalGames:
         decay = hyper.gamma * hyper.gae_lambda
         explained = discounted_sums(shares.explained, experience.ended, decay)
         remainder = local_estimates(experience).advantages - unit * explained
-        of_others = remainder.sum(-1, keepdims=True) - remainder
         credits = unit * shares.of_agents(batch.graph.neighbours) + remainder
-        context, gains = experience.inputs[..., : self.context_size], trusted.games.alone[0]
-        tax, effects = state.tax.levy(context, batch.deviations, gains, of_others)
+        of_others, gains = _others(remainder), trusted.games.alone[0]
+        # Learnt neighbours miss much of the next step's harm, which TD errors show with less noise.
+        at_once = unit * _others(errors - shares.explained)
+        tax, effects = state.tax.levy(
+            experience.inputs[..., : self.context_size],
+            batch.deviations,
+            gains,
+            fitted=at_once if self.neighbourhood.is_learnt else of_others,
+            y=of_others,
+        )
         credits += hyper.prosociality * of_others
         credits += (1 - hyper.prosociality) * hyper.tax * effects
+        credits = jnp.where(experience.alive, credits, 0)
+        of_team = local_estimates(experience).advantages.sum(-1, keepdims=True)
+        credits += hyper.tax * step_towards(of_team, credits, experience.alive)
 
         critic, losses = train_critic(
             fit_key, state.critic, self._predict, batch, errors, self.settings, hyper, self.thinning
@@ -149,7 +160,6 @@ class LocalGames:
         graph = self.neighbourhood.update(state.neighbourhood, unexplained, batch.deviations)
         metrics["explained_variance"] = calibration.explained_variance(errors, parts.sum(0))
         metrics["calibration_slope"] = calibration.calibration_slope(sums[0].sum(), sums[1].sum())
-        credits = jnp.where(experience.alive, credits, 0)
         return LocalState(critic, *sums, graph, tax), credits, metrics | losses
 
     def account(
@@ -197,6 +207,11 @@ class LocalGames:
         # The crowd's terms are additive, so each one is its agent's share in any solution.
         explained = game.total + terms.crowd.received()
         return _Shares(shares, terms.crowd.sent(), explained), metrics
+
+
+def _others(x: Array) -> Array:
+    """Σ_{j≠i} x_j, for `x` [..., agent]."""
+    return x.sum(-1, keepdims=True) - x
 
 
 def local_rule(concept: Concept, spec: EnvSpec, settings: Settings) -> CreditRule:

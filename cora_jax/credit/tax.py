@@ -8,7 +8,8 @@ The tax is a ridge regression of y_i over about the last 100 updates, which aver
 
 Here φ(a_i) are the action's features and g_i is what the critic expects the action to gain for the
 agent itself. Both have mean 0 under the policy, so the tax has too. Each of the four blocks of W
-counts as far as it has predicted rollouts that it had not seen.
+counts as far as it has predicted rollouts that it had not seen. A small team's y has little noise,
+so a share 2 / n of the tax, and at most half, is y itself.
 """
 
 from typing import NamedTuple, Self
@@ -18,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cora_jax.learning.moments import safe_divide
+from cora_jax.learning.moments import masked_mean, safe_divide
 
 _DECAY = 0.99
 _MOST_CONTEXT = 64
@@ -29,6 +30,12 @@ _GAIN_SCALE = 0.3
 """The standard deviation that g is given, which is about that of a feature of φ."""
 _DOUBT = 0.5
 """The standard errors that are taken off a block's covariance with y."""
+_MOST_TRUST = 2.0
+"""Above 1, since the ridge shrinks the predictions."""
+_THINNING = 5
+"""The features' own moments need only one step in so many."""
+_BOLDNESS = 8
+"""A credit moves this many times as far towards the team's advantage as would be least noisy."""
 _NEWTON_STEPS = 14
 
 
@@ -53,10 +60,13 @@ class Tax(NamedTuple):
         c, a = 1 + min(obs_size, _MOST_CONTEXT), deviation_size + 1
         return cls(*(jnp.zeros(x, jnp.float32) for x in ((c, a), (c, c), (a, a), 4, 4, 4)))
 
-    def levy(self, obs: Array, deviations: Array, gains: Array, y: Array) -> tuple[Self, Array]:
+    def levy(
+        self, obs: Array, deviations: Array, gains: Array, fitted: Array, y: Array
+    ) -> tuple[Self, Array]:
         """The sums with this rollout, and each action's effect on y as known without it.
 
-        `obs` and `deviations` are [time, env, agent, size]; `gains` and `y` are [time, env, agent].
+        `obs` and `deviations` are [time, env, agent, size], and the others [time, env, agent].
+        The regression is of `fitted`, which is `y` or a part of it that has less noise.
         """
         if (size := obs.shape[-1]) > _MOST_CONTEXT:
             directions = np.random.default_rng(0).normal(0, size**-0.5, (size, _MOST_CONTEXT))
@@ -70,13 +80,16 @@ class Tax(NamedTuple):
         # The agents of one step share most of their y, so a step counts as one sample.
         by_step = (blocks * y[..., None]).mean(2).reshape(-1, blocks.shape[-1])
         new = (
-            *(_mean_product(x, z) for x, z in ((c, a * y[..., None]), (c, c), (a, a))),
+            _mean_product(c, a * (fitted - fitted.mean())[..., None]),
+            *(_mean_product(x[::_THINNING], x[::_THINNING]) for x in (c, a)),
             by_step.mean(0),
             (blocks**2).mean((0, 1, 2)),
         )
         means = [_DECAY * old + (1 - _DECAY) * x for old, x in zip(self[:-1], new, strict=True)]
         noise = _DECAY**2 * self.noise + (1 - _DECAY) ** 2 * (by_step**2).mean(0) / len(by_step)
-        return type(self)(*(*means, noise)), blocks @ jnp.clip(trust, 0, 1)
+        direct = min(2 / y.shape[-1], 0.5)
+        effects = direct * y + (1 - direct) * blocks @ jnp.clip(trust, 0, _MOST_TRUST)
+        return type(self)(*(*means, noise)), effects
 
     def _predictions(self, c: Array, a: Array) -> Array:
         """[..., block]. The contexts and the actions are taken to be independent."""
@@ -85,6 +98,18 @@ class Tax(NamedTuple):
         weights = self.contexts[0, 0] * weights @ _ridge_inverse(self.actions, _ACTION_RIDGE)
         terms = jnp.stack([a * weights[0], a * (c[..., 1:] @ weights[1:])], -1)
         return jnp.concatenate([terms[..., :-1, :].sum(-2), terms[..., -1, :]], -1)
+
+
+def step_towards(of_team: Array, credits: Array, alive: Array) -> Array:
+    """What to add to `credits` [..., agent] to bring them nearer to the team's advantage [..., 1].
+
+    That advantage counts every effect. Where the agents' rewards vary independently it only adds
+    noise, and the step is 0. Where one's luck is another's loss, it has less noise than they do.
+    """
+    gap = of_team - credits
+    gap = jnp.where(alive, gap - masked_mean(gap, alive), 0)
+    least_noisy = safe_divide(-(credits * gap).mean(), (gap**2).mean())
+    return jnp.clip(_BOLDNESS * least_noisy, 0, 1) * gap
 
 
 def _mean_product(x: Array, z: Array) -> Array:
@@ -96,6 +121,7 @@ def _mean_product(x: Array, z: Array) -> Array:
 def _ridge_inverse(moments: Array, ridge: float) -> Array:
     """(M + ridge · mean(diag M) · I)⁻¹ by Newton's iteration, which needs no cuSOLVER on a GPU."""
     identity = jnp.eye(len(moments), dtype=moments.dtype)
-    matrix = moments + ridge * jnp.diag(moments).mean() * identity
-    start = safe_divide(identity, jnp.trace(matrix))
+    # A policy that has stopped exploring has moments of almost 0, whose inverse would overflow.
+    matrix = moments + (ridge * jnp.diag(moments).mean() + 1e-8) * identity
+    start = identity / jnp.trace(matrix)
     return jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, x: x @ (2 * identity - matrix @ x), start)
