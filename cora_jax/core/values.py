@@ -5,6 +5,9 @@ credits [..., n]. They are exact on all coalitions, and unbiased estimates on a 
 Agents that are not alive must add nothing to any coalition; they get 0.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +19,10 @@ from cora_jax.core.coalitions import Game, all_coalitions, checked_game, require
 from cora_jax.core.problem import product
 
 _DEFAULT_SIZE = 254
+_EVERY_SIZE = "a coalition of every size"
+
+_Value = Callable[[Game], tuple[Array, Array]]
+"""From a game to its credits, and whether its coalitions are enough to know them."""
 
 
 def value_coalitions(key: Array, n: int, size: int | None = None) -> Array:
@@ -54,9 +61,14 @@ def shapley(
     Returns:
         The credits x, as [..., n].
     """
-    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive).on_device()
+    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
+    return _credits(_shapley, game, _EVERY_SIZE)
+
+
+def _shapley(game: Game) -> tuple[Array, Array]:
     n, size = _sizes(game)
-    return _efficient(game, _linear(game, 1 / size, 1 / (n - size)) + game.grand[..., None] / n)
+    credits, is_known = _linear(game, 1 / size, 1 / (n - size))
+    return _efficient(game, credits + game.grand[..., None] / n), is_known
 
 
 def banzhaf(
@@ -73,12 +85,16 @@ def banzhaf(
 
     It takes and returns what `shapley` does.
     """
-    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive).on_device()
+    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
+    return _credits(_banzhaf, game, _EVERY_SIZE)
+
+
+def _banzhaf(game: Game) -> tuple[Array, Array]:
     n, size = _sizes(game)
     ways = gammaln(n + 1.0) - gammaln(size + 1) - gammaln(n - size + 1)
     weight = jnp.exp(ways - (n - 1) * np.log(2)).astype(size.dtype)
-    credits = _linear(game, weight, weight) + game.grand[..., None] * 0.5 ** (n - 1)
-    return jnp.where(game.alive, credits, 0)
+    credits, is_known = _linear(game, weight, weight)
+    return jnp.where(game.alive, credits + game.grand[..., None] * 0.5 ** (n - 1), 0), is_known
 
 
 def cis(
@@ -93,13 +109,17 @@ def cis(
 
     It takes and returns what `shapley` does.
     """
-    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive).on_device()
+    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
+    return _credits(_cis, game, "every singleton")
+
+
+def _cis(game: Game) -> tuple[Array, Array]:
     n, size = _sizes(game)
     if n == 1:  # Its singleton is the grand coalition, which is not among the rows.
-        return _efficient(game, game.grand[..., None])
+        return _efficient(game, game.grand[..., None]), jnp.array(True)
     alone = game.coalitions & (size == 1)[:, None]
     own = product(jnp.where(size == 1, game.worth, 0), (alone / alone.sum(0)).astype(size.dtype))
-    return _efficient(game, _require(alone.any(0).all(), "every singleton", own))
+    return _efficient(game, own), alone.any(0).all()
 
 
 def solidarity(
@@ -116,14 +136,18 @@ def solidarity(
 
     It takes and returns what `shapley` does.
     """
-    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive).on_device()
-    n, size = _sizes(game)
+    game = checked_game(coalition_advantages, grand_advantage, coalitions, alive)
+    return _credits(_solidarity, game, _EVERY_SIZE)
+
+
+def _solidarity(game: Game) -> tuple[Array, Array]:
+    size = _sizes(game)[1]
     # It is the Shapley value of v(C) / (|C| + 1) on the proper coalitions, which the dead
     # leave unchanged if they are not counted in |C|.
     living = product(game.alive.astype(size.dtype), game.coalitions.T.astype(size.dtype))
     whole = living == game.alive.sum(-1, keepdims=True)
     pooled = game._replace(worth=jnp.where(whole, game.worth, game.worth / (living + 1)))
-    return _efficient(game, _linear(pooled, 1 / size, 1 / (n - size)) + game.grand[..., None] / n)
+    return _shapley(pooled)
 
 
 def _sizes(game: Game) -> tuple[int, Array]:
@@ -131,11 +155,11 @@ def _sizes(game: Game) -> tuple[int, Array]:
     return game.coalitions.shape[1], game.coalitions.sum(1).astype(game.worth.dtype)
 
 
-def _linear(game: Game, inside: Array, outside: Array) -> Array:
+def _linear(game: Game, inside: Array, outside: Array) -> tuple[Array, Array]:
     """Σ over sizes of the mean over that size's rows of v(C) · (inside if i in C, else -outside).
 
     The weights `inside` and `outside` are [m], and the result is [..., n]. Only proper, non-empty
-    rows count.
+    rows count. With it comes whether every size has a row.
     """
     n, size = _sizes(game)
     proper = (size > 0) & (size < n)
@@ -143,14 +167,21 @@ def _linear(game: Game, inside: Array, outside: Array) -> Array:
     weights = jnp.where(game.coalitions, inside[:, None], -outside[:, None]) / peers[:, None]
     complete = (size[:, None] == jnp.arange(1, n)).any(0).all()
     credits = product(jnp.where(proper, game.worth, 0), jnp.where(proper[:, None], weights, 0))
-    return _require(complete, "a coalition of every size", credits)
+    return credits, complete
 
 
-def _require(holds: Array, what: str, credits: Array) -> Array:
-    """Returns the `credits` if the condition `holds`. Otherwise raises, or under jit gives NaN."""
-    if not isinstance(holds, jax.core.Tracer) and not holds:
-        raise ValueError(f"coalitions must hold {what}, as those of `value_coalitions` do.")
-    return jnp.where(holds, credits, jnp.nan)
+def _credits(value: _Value, game: Game, needed: str) -> Array:
+    """A value's credits. Without the `needed` coalitions it raises, or under jit gives NaN."""
+    credits, is_known = _jitted(value, game)
+    if not isinstance(is_known, jax.core.Tracer) and not np.asarray(is_known):
+        raise ValueError(f"coalitions must hold {needed}, as those of `value_coalitions` do.")
+    return credits
+
+
+@partial(jax.jit, static_argnums=0)
+def _jitted(value: _Value, game: Game) -> tuple[Array, Array]:
+    credits, is_known = value(game.on_device())
+    return jnp.where(is_known, credits, jnp.nan), is_known
 
 
 def _efficient(game: Game, credits: Array) -> Array:

@@ -27,6 +27,8 @@ Styles = dict[str, dict[str, Any]]
 COLUMN, PAGE = 3.25, 6.75
 """The widths of one column and of both in a two-column paper, in inches."""
 _PRINT_DPI = 300
+_MOST_PIXELS = 6e6
+"""About a page's at that resolution. A longer figure is for a screen, and gets no more."""
 
 # Names are the user's text: a $ in one is not mathematics.
 STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
@@ -82,7 +84,8 @@ def panel_grid(panels: int, width: float | None) -> tuple[Figure, list[Axes]]:
     columns = math.ceil(panels / rows)
     height = rows * min(2.6, max(1.9, 0.66 * width / columns))
     figure = Figure((width, height))
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]
+    grid = figure.add_gridspec(rows, columns)
+    return figure, [figure.add_subplot(grid[i]) for i in range(panels)]
 
 
 def label_panel(axes: Axes, task: str, methods: pd.DataFrame, xlabel: str, steps: str = "") -> None:
@@ -132,7 +135,8 @@ def finish(figure: Figure, styles: Styles, caption: str, path: Path) -> None:
             break
         legend.remove()
     _lay_out(figure, box.y1 / figure.dpi)
-    save_figure(figure, path, _PRINT_DPI)
+    dpi = math.sqrt(_MOST_PIXELS / math.prod(figure.get_size_inches()))
+    save_figure(figure, path, min(_PRINT_DPI, round(dpi)))
 
 
 def _lay_out(figure: Figure, legend: float) -> None:
@@ -157,16 +161,24 @@ def _lay_out(figure: Figure, legend: float) -> None:
         wspace=(left + right) / (width / grid.ncols - left - right),
         hspace=(above + below) / inner,
     )
+    wide = width / grid.ncols - left - right
+    for each in axes:  # Or each label would measure all of its axis's ticks again.
+        each.xaxis.set_label_coords(0.5, -0.24 / inner)
+        each.yaxis.set_label_coords((0.2 - left) / wide, 0.5)
 
 
 def save_figure(figure: Figure, path: Path, dpi: int = 130) -> None:
     """Writes the figure in the format that the path's suffix names."""
     image, kind = io.BytesIO(), path.suffix[1:].lower() or "png"
+    owners = [figure, *figure.axes]
+    texts = [x for owner in owners for x in owner.get_children() if isinstance(x, Text)]
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        texts.append(axis.label)
         # Given labels are written anew whenever the axis is drawn.
         if isinstance(given := axis.get_major_formatter(), FuncFormatter):
             axis.set_major_formatter(lambda *tick, given=given: _legible(given(*tick)))
-    _add_fonts(figure.findobj(Text))
+            texts += axis.get_majorticklabels()
+    _add_fonts(texts)
     with matplotlib.rc_context(_SAVING):
         figure.savefig(image, format=kind, dpi=dpi, metadata=_NO_DATE.get(kind))
     write_atomically(path, image.getvalue())

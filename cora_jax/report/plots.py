@@ -19,6 +19,8 @@ from cora_jax.store.summary import StoredMember
 View = Literal["training", "time", "evaluation", "both"]
 """Training episodes by steps or by time, evaluations by steps, or both by steps."""
 _MARKERS_IN_A_CURVE = 6
+_MANY_PANELS = 15
+"""More do not fit on a page. They get fewer ticks, which take most of the time to draw."""
 
 
 def plot_run(members: list[StoredMember], path: Path) -> None:
@@ -46,6 +48,8 @@ def plot_curves(
         figure, grid = figures.panel_grid(panels.ngroups, width)
         for axes, ((task, _), own) in zip(grid, panels, strict=True):
             _draw(axes, task, own, styles, view)
+            if len(grid) > _MANY_PANELS:
+                axes.locator_params(nbins=3)
         caption = _caption(shown, view, listed(method for method in styles if method not in drawn))
         figures.finish(figure, {m: x for m, x in styles.items() if m in drawn}, caption, path)
 
