@@ -117,7 +117,7 @@ class Settings:
     cnn: bool = saved(True, Group.NETWORKS)
     """Let images and grids keep their shape, and read them by a CNN; otherwise flatten them."""
     boards: bool = saved(True, Group.NETWORKS)
-    """Read a grid of up to 16 × 16 around the agent's own cell, or else by one convolution."""
+    """Read a small grid around the agent's own cell, or else by one convolution."""
     tables: bool = saved(True, Group.NETWORKS)
     """Give each entry of a table its own scale, and read it as a vector, not as an image."""
 

@@ -1,8 +1,8 @@
 """The settings and the steps that a run gets unless it is given others.
 
 There is one configuration for the on-policy methods and one for replay. They follow the task's
-spec: the team's size, the episode's length and the kind of action. A task's name gives only its
-length and the few rows in `tasks.py`.
+spec: the team's size, the episode's length, the kind of action and of view, and the device. A
+task's name gives only its length and the few rows in `tasks.py`.
 """
 
 from typing import Any
@@ -17,6 +17,8 @@ LARGE_TEAM = 16
 _MOST_WITH_IDS = 32
 """One-hot ids cost the square of the team's size, so a larger team of equal agents has none."""
 _MOST_UNEQUAL_WITH_IDS = 1_024
+_LEAST_WIDE_STEPS = 200_000
+"""An accelerator's time follows the number of updates, which a task this long can spare half of."""
 _UNBUILT = EnvSpec((1,), (2,), state_size=1, max_steps=100)
 """Stands in for a task's spec while a config is only checked."""
 
@@ -67,6 +69,9 @@ _MANY_REWARDS: Values = {
     "entropy": 0.15,
 }
 
+# Such a view is wide, and shows little of what is far away, which only wandering finds.
+_AROUND_A_MARKER: Values = {"actor_lr": 4e-3, "entropy": 0.12, "gae_lambda": 0.8}
+
 _REPLAY: Values = {
     "num_envs": 16,
     "rollout_steps": 8,
@@ -89,7 +94,7 @@ _REPLAY: Values = {
 
 
 def default_values(
-    task: str, method: Method, preset: str | None, spec: EnvSpec | None
+    task: str, method: Method, preset: str | None, spec: EnvSpec | None, accelerated: bool = False
 ) -> dict[str, Any]:
     """Every setting, and `steps`."""
     spec = spec or _UNBUILT
@@ -99,6 +104,9 @@ def default_values(
     else:
         values |= _suited(spec)
         values |= _REPLAY if method.replay else _on_policy(spec)
+        is_usual = values["num_envs"] == _ON_POLICY["num_envs"] and not preset
+        if accelerated and is_usual and values["steps"] >= _LEAST_WIDE_STEPS:
+            values["num_envs"] *= 2
         values |= tasks.row(task, method.replay)
     if preset == "gpu":
         values = widened(values, task.partition("/")[0], method.replay)
@@ -122,6 +130,8 @@ def _suited(spec: EnvSpec) -> dict[str, Any]:
 def _on_policy(spec: EnvSpec) -> dict[str, Any]:
     values: dict[str, Any] = dict(_ON_POLICY)
     is_large = spec.num_agents >= LARGE_TEAM
+    if spec.obs_marker is not None:
+        values |= _AROUND_A_MARKER
     if is_large and spec.agent_rewards:
         values |= _MANY_REWARDS
     if spec.continuous:

@@ -38,20 +38,25 @@ def resolve(
     *,
     task: str | None = None,
     bridged: bool = False,
+    accelerated: bool = False,
     needed: Values | None = None,
 ) -> Resolved:
     """Fill in every default. Without the task's `spec`, this checks a config before JAX loads.
 
-    `task` is the name under which an env object was made, and `bridged` says that it runs outside
-    JAX. `needed` are the defaults that a user's network or a warm start calls for.
+    `task` is the name under which an env object was made, `bridged` says that it runs outside JAX,
+    and `accelerated` that the device is no CPU. `needed` are the defaults that a user's network or
+    a warm start calls for.
     """
     config = with_algo_options(config, config.algo)
     name = env_name(config.env)
     is_built = isinstance(getattr(config.env, "spec", None), EnvSpec) and not callable(config.env)
     if config.env_options and is_built:
         raise UsageError("env_options need the name of a task; this env is already built.")
+    given = config.overrides()
+    is_stored = len(given) == len(DEFAULTS)  # As a run's config.yaml is, or a study's record.
     for option, text in config.env_options.items():
-        if re.fullmatch(r"[-+]?[\d.]+(,\d[\d.]*)+", text):  # Python would read it as a tuple.
+        # Python reads it as a tuple, which is what a stored run has trained with.
+        if re.fullmatch(r"[-+]?[\d.]+(,\d[\d.]*)+", text) and not is_stored:
             raise UsageError(
                 f"The env option {option}: {text} may be one number or several. {NUMBER_HINT} "
                 "Several go in brackets, as in [1, 2]."
@@ -62,8 +67,8 @@ def resolve(
             "Leave out the preset gpu, or set num_envs yourself."
         )
 
-    given = config.overrides()
-    usual = default_values(task or name, find_method(config.algo), config.preset, spec)
+    method, is_wide = find_method(config.algo), accelerated and not bridged
+    usual = default_values(task or name, method, config.preset, spec, is_wide)
     usual |= needed or {}
     changes: list[str] = []
     settings = usual | given
@@ -78,7 +83,7 @@ def resolve(
     plan = replace(plan, log_every=plan.log_updates * plan.update_steps)
     if spec:
         plan = _with_evaluations(plan, spec, bridged)
-    if len(given) == len(DEFAULTS):  # As in a run's config.yaml, where only the unusual was chosen.
+    if is_stored:  # Only what is unusual in it was chosen.
         given = {k: x for k, x in given.items() if x and x not in (usual[k], DEFAULTS[k])}
     return Resolved(plan, changes, list({**given, **config.sweep}))
 

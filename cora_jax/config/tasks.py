@@ -1,4 +1,4 @@
-"""All that a task's name decides of its defaults: its length, and for a few tasks a row."""
+"""All that a task's name decides of its defaults: its length, memory, and for a few a row."""
 
 from fnmatch import fnmatchcase
 from typing import Any
@@ -38,16 +38,14 @@ _LENGTHS_BY_TEAM = {64: 25_600, 32: 50_000, 16: 100_000, 1: 500_000}
 
 _ADAM: Values = {"muon": False, "muon_actors": False, "actor_features": False}
 
-# An outnumbered team soon settles on a charge, which loses, unless it learns slowly and explores.
-_OUTNUMBERED: Values = {
-    "muon": False,
-    "muon_actors": False,
+_HALF_RATES: Values = dict.fromkeys(("actor_lr", "critic_lr", "credit_lr"), 5e-3)
+
+# An outnumbered or random team soon settles on a charge, unless it learns slowly and explores.
+_HARD_BATTLES: Values = {
+    **_HALF_RATES,
     "num_envs": 64,
     "epochs": 1,
     "minibatches": 8,
-    "actor_lr": 4e-3,
-    "critic_lr": 4e-3,
-    "credit_lr": 2e-3,
     "gamma": 0.99,
     "entropy": 0.06,
 }
@@ -57,22 +55,15 @@ _ON_POLICY_ROWS: dict[str, Values] = {
     "differential*": {"num_envs": 8, "rollout_steps": 1, "epochs": 4, "minibatches": 1},
     # Good joint actions are rare, and only optimism finds them.
     "matrix*": {"optimism": 2.0},
-    "smax/5m_vs_6m": {**_OUTNUMBERED, "minibatches": 4, "gae_lambda": 0.95},
-    "smax/10m_vs_11m": _OUTNUMBERED,
-    "smax/27m_vs_30m": _OUTNUMBERED,
-    # With teams and starts drawn at random, Muon ends lower than Adam's smaller steps do.
-    "smax/smacv2_*": {**_OUTNUMBERED, "gae_lambda": 0.8, "entropy": 0.02},
-    "smax/smacv2_5_units": {"minibatches": 4, "actor_lr": 3e-3, "entropy": 0.03},
-    # A delivery is at first very rare. Muon takes full steps on the noise between them.
+    "smax/*m_vs_*m": _HARD_BATTLES,
+    "smax/smacv2_*": _HARD_BATTLES,
+    # A delivery is at first very rare, and a short rollout seldom holds one.
     "jumanji/rware-*": {
-        **_ADAM,
+        **_HALF_RATES,
         "rollout_steps": 128,
+        "hidden_size": 128,
         "entity_size": 0,
-        "actor_lr": 1e-3,
-        "critic_lr": 1e-3,
-        "credit_lr": 1e-3,
         "entropy": 0.01,
-        "anneal": 0.5,
     },
     # With the other robots' action noise, Ant learns several times more slowly.
     "ma*/ant_*": {
@@ -85,19 +76,7 @@ _ON_POLICY_ROWS: dict[str, Values] = {
     # Most of what it observes is contact forces, so rare that normalising would magnify them.
     "mamujoco/ant_*": {"normalize_obs": False},
     # Each copy of these simulators is a slow process of its own.
-    "smac/*": {
-        **_ADAM,
-        "num_envs": 8,
-        "rollout_steps": 128,
-        "epochs": 4,
-        "minibatches": 2,
-        "actor_lr": 2e-3,
-        "critic_lr": 2e-3,
-        "credit_lr": 2e-3,
-        "gamma": 0.99,
-        "gae_lambda": 0.95,
-        "entropy": 0.003,
-    },
+    "smac/*": {"num_envs": 8, "rollout_steps": 64},
     "grf/*": {
         **_ADAM,
         "num_envs": 16,
@@ -125,6 +104,8 @@ _CAN_FALL: dict[str, Values] = {
     "ma*/walker2d_*": {"gamma": 0.997},
 }
 
+_NEED_MEMORY = ("jaxmarl/switch_riddle",)
+
 
 def length(task: str, spec: EnvSpec) -> int:
     by_team = (steps for least, steps in _LENGTHS_BY_TEAM.items() if spec.num_agents >= least)
@@ -135,6 +116,7 @@ def length(task: str, spec: EnvSpec) -> int:
 def row(task: str, replay: bool) -> dict[str, Any]:
     """What differs on this task from the one configuration."""
     rows = (_REPLAY_ROWS if replay else _ON_POLICY_ROWS) | _CAN_FALL
+    rows |= {name: {"recurrent": True} for name in _NEED_MEMORY if not replay}
     return {k: x for pattern in rows if _is(task, pattern) for k, x in rows[pattern].items()}
 
 

@@ -37,8 +37,15 @@ def plan_run(
         None if env is None else env.spec,
         task=task_name_of(env),
         bridged=isinstance(env, HostEnv),
+        accelerated=env is not None and _has_accelerator(),
         needed=needed,
     )
+
+
+def _has_accelerator() -> bool:
+    import jax
+
+    return jax.default_backend() != "cpu"
 
 
 def _inherited(config: Config) -> dict[str, SettingValue]:

@@ -9,11 +9,11 @@ from cora_envs import make
 from cora_envs.batch import open_batch
 from cora_jax import Config
 from cora_jax.config.flags import assignments
-from cora_jax.config.resolve import resolve
 from cora_jax.devices.compiled_updates import CompiledUpdates
 from cora_jax.devices.memory import cache_friendly, estimated_bytes
 from cora_jax.devices.placement import Placement
 from cora_jax.ppo.trainer import Trainer
+from cora_jax.run.planning import plan_run
 from cora_jax.settings import SettingValue
 
 Preset = Literal["paper", "gpu"] | None
@@ -27,7 +27,7 @@ def trainer_for(task: str, algo: str, preset: Preset = None, **changes: SettingV
     name, *options = task.split()
     env = make(name, **assignments("env_options", options))
     config = Config(env=name, algo=algo, preset=preset, settings=changes)
-    settings = resolve(config, env.spec).plan.settings
+    settings = plan_run(config, env).plan.settings
     return Trainer(open_batch(env, settings.num_envs), algo, settings)
 
 

@@ -12,7 +12,7 @@ from cora_jax.cli.parser import parse
 from cora_jax.config.file import config_text, read_config
 from cora_jax.config.request import Config
 from cora_jax.config.resolve import resolve
-from cora_jax.settings import Settings
+from cora_jax.settings import DEFAULTS, Settings
 from tests.defaults import default_settings
 
 CLEAN = """\
@@ -124,6 +124,11 @@ def test_commas_that_are_used_alike_part_numbers(load, text):
 def test_an_option_with_a_decimal_comma_is_not_taken_for_a_pair():
     with pytest.raises(UsageError, match="0,5 may be one number or several"):
         resolve(Config(env="jaxmarl/MPE_simple_spread_v3", env_options={"local_ratio": "0,5"}))
+
+
+def test_a_stored_config_keeps_the_pair_that_it_trained_with():
+    stored = Config(env="jaxmarl/hanabi", env_options={"sizes": "1,2"}, settings=DEFAULTS)
+    assert resolve(stored).plan.env_options == {"sizes": "1,2"}
 
 
 def test_either_way_of_acting_has_a_flag(load):

@@ -90,3 +90,16 @@ def test_what_a_settings_object_was_not_given_has_the_tasks_default(passed):
 def test_every_default_run_evaluates_several_times(task, max_steps):
     plan = resolve(Config(env=task), EnvSpec((1,), (2,), 1, max_steps)).plan
     assert len(range(plan.eval_updates, plan.updates, plan.eval_updates)) >= 3
+
+
+def test_an_accelerator_gets_a_wider_batch_for_a_long_task_that_runs_in_jax():
+    def envs(task, bridged=False, **config):
+        resolved = resolve(
+            Config(env=task, **config), spec_of(3, 100), bridged=bridged, accelerated=True
+        )
+        return resolved.plan.settings.num_envs
+
+    assert (envs("smax/2s3z"), envs("own:task")) == (64, 64)
+    assert envs("matrix") == envs("own:task", bridged=True) == 32
+    assert envs("own:task", settings={"num_envs": 32}) == 32
+    assert envs("smax/2s3z", preset="gpu") == default_settings("smax/2s3z", "cora", "gpu").num_envs

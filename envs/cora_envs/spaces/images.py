@@ -13,7 +13,7 @@ from cora_envs.spaces import Shape, Space
 _LARGE_IMAGE = 16 * 16 * 3
 _MOST_COLOURS, _LEAST_SIDE = 4, 8
 _LEAST_GRID_SIDE, _LEAST_PICTURE_SIDE = 5, 16
-_MOST_BOARD_SIDE = 16
+_MOST_BOARD_SIDE, _MOST_PLANES = 16, 8
 _MOST_SCALE_RATIO = 16
 """A feature that moves this many times less than those that share its scale is hard to see."""
 
@@ -31,9 +31,11 @@ def channel_axis(shape: Shape) -> int | None:
 
 
 def is_board(shape: Shape) -> bool:
-    """Whether an image is small enough for each pixel to be a cell of a game."""
-    axis = channel_axis(shape) if shape else None
-    return bool(shape) and all(n <= _MOST_BOARD_SIDE for i, n in enumerate(shape) if i != axis)
+    """Whether an image has the few cells and the few channels of a simple game."""
+    if not shape:
+        return False
+    axis = channel_axis(shape)
+    return all(n <= (_MOST_PLANES if i == axis else _MOST_BOARD_SIDE) for i, n in enumerate(shape))
 
 
 def find_marker(shape: Shape, views: np.ndarray, alive: np.ndarray) -> int | None:

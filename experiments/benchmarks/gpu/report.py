@@ -7,7 +7,7 @@ import jax
 from cora_jax.report.tables import Table
 from experiments.benchmarks.gpu.updates import PARTS, SEEDS, Result
 
-PER_STEPS = 512
+PER_STEPS = 1_024
 MAX_LAUNCHES = 4_500
 MAX_SOLVER_LAUNCHES = 1_000
 """Both limits are for `PER_STEPS` steps of each seed."""
