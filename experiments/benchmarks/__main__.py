@@ -12,7 +12,7 @@ from experiments.benchmarks.card import command as card
 from experiments.benchmarks.gpu import command as gpu
 
 NAMES = (
-    *("allocation", "headline", "training", "team_size", "update_parts"),
+    *("allocation", "headline", "interfaces", "training", "team_size", "update_parts"),
     *("gpu", "start_up", "race", "mava", "bridges", "tuning"),
 )
 """Those that run by default. `card` needs a GPU, and runs only by name."""

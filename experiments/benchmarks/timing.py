@@ -37,8 +37,12 @@ def timed(function: Callable[..., Result], *args: object, repeats: int = 3) -> t
 
 def timed_command(*arguments: str, out: Path) -> Time:
     """Runs `cora` in a process of its own, with the compilation cache that lies beside `out`."""
-    variables = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(out.parent / "cache")}
     command = [sys.executable, "-m", "cora_jax", *arguments, "--out", str(out)]
+    return timed_process(command, out.parent / "cache")
+
+
+def timed_process(command: list[str], cache: Path) -> Time:
+    variables = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     wall, cpu = time.monotonic(), sum(os.times()[2:4])
     done = subprocess.run(command, env=variables, capture_output=True, text=True)
     if done.returncode:
