@@ -38,7 +38,8 @@ TASKS += ["jumanji/lbf-2s-8x8-2p-2f-coop", "jumanji/lbf-15x15-4p-5f", "jumanji/r
 TASKS += ["grf/3_vs_1_with_keeper"]
 # These are read as a user's own environment is, with nothing declared.
 TASKS += ["jaxmarl/MPE_simple_spread_v3", "pettingzoo/mpe2.simple_spread_v4"]
-TASKS += ["jaxmarl/HeuristicEnemySMAX", "jaxmarl/switch_riddle"]
+TASKS += [f"jaxmarl/HeuristicEnemySMAX scenario={name}" for name in ("2s3z", "3s_vs_5z")]
+TASKS += ["jaxmarl/switch_riddle", "jumanji.environments:Cleaner"]
 PUBLISHED = {
     "mpe/simple_spread continuous=true": "−5.05 [Sable]",
     "smax/2s3z": "1.00 [JaxMARL]",

@@ -4,50 +4,29 @@ A record that is in experiments/data/team_defaults already is not measured again
 first table of docs/large-teams.md.
 """
 
-import contextlib
 import itertools
 import json
 from pathlib import Path
 
-from cora_envs import make
-from cora_jax import Config
-from cora_jax.config.flags import assignments
 from cora_jax.devices.hosts import start_jax
-from cora_jax.run.planning import plan_run
 from experiments.common.large_teams_report import PAGE, finals, gain_text, score_text
-from experiments.common.records import DATA_ROOT, Record, file_stem, with_rows, write_record
+from experiments.common.records import DATA_ROOT, file_stem, with_rows, write_record
 from experiments.common.study import Study, run_script
-from experiments.common.training_curves import CurveRunner
+from experiments.common.training_curves import curves_record
 
 DATA = DATA_ROOT / "team_defaults"
 METHODS = ("mappo", "ippo", "cora")
 OURS = [f"teams/{name}" for name in ("commons", "fleet", "traffic")]
 TASKS = [f"{task} agents={agents}" for task in OURS for agents in (16, 64, 256)]
-TASKS += ["teams/fleet neighbours=false", "dilemmas/beach", "dilemmas/braess", "dilemmas/harvest"]
+TASKS += [f"{task} neighbours=false" for task in OURS]
+TASKS += ["dilemmas/beach", "dilemmas/braess", "dilemmas/harvest"]
 TASKS += ["jumanji/con-15x15x23a", "sumo/grid4x4"]
+TASKS += ["jumanji/lbf-15x15-4p-5f", "jaxmarl/MPE_simple_spread_v3"]
 _HEADER = ["Task", "Seeds × steps", *(f"`{m}`" for m in METHODS), "`cora` over the better"]
 
 
 def record_path(task: str, method: str) -> Path:
     return DATA / f"{file_stem(task, method)}.json"
-
-
-def measure(task: str, method: str, seeds: list[int], steps: int | None) -> Record:
-    name, *options = task.split()
-    config = Config(env=name, algo=method, env_options=assignments("env_options", options))
-    env = make(name, **config.env_options)
-    plan = plan_run(config, env).plan
-    with contextlib.closing(CurveRunner(env, method, steps or plan.steps)) as runner:
-        curves = [runner.run(plan.settings, seed) for seed in seeds]
-    return {
-        "task": task,
-        "method": method,
-        "env_steps": steps or plan.steps,
-        "seeds": seeds,
-        "returns": [curve.returns.round(4).tolist() for curve in curves],
-        "cpu_seconds": [round(curve.cpu_seconds, 2) for curve in curves],
-        "settings": vars(plan.settings),
-    }
 
 
 def row_of(task: str) -> list[str] | None:
@@ -70,10 +49,9 @@ def main() -> None:
     study = Study.from_flags("team_defaults", __doc__, TASKS, METHODS, seeds=8)
     start_jax()
     DATA.mkdir(exist_ok=True)
-    seeds = list(range(study.seed, study.seed + study.seeds))
     for task, method in itertools.product(study.tasks, study.methods):
         if not (path := record_path(task, method)).exists():
-            write_record(path, record := measure(task, method, seeds, study.steps))
+            write_record(path, record := curves_record(study, task, method, {}))
             print(task, method, score_text(record), flush=True)
     PAGE.write_text(with_table(PAGE.read_text("utf-8")), "utf-8")
 

@@ -23,7 +23,7 @@ Record = dict[str, Any]
 
 def file_stem(*names: str) -> str:
     """Joins a task, a method and the like into a file's name."""
-    return re.sub("[/ =]", "-", "-".join(names))
+    return re.sub("[/ =:]", "-", "-".join(names))
 
 
 def run_if_possible(

@@ -1,6 +1,7 @@
 """Comparing the config of a published score with today's defaults."""
 
 import functools
+import re
 
 from cora_envs import make
 from cora_jax.store.migrations import upgraded_stored_config
@@ -18,7 +19,7 @@ def stale_settings(config, defaults):
 
 @functools.cache
 def _spec(task, **options):
-    if (family := task.partition("/")[0]) in _EXTRAS:
+    if (family := re.split("[/.]", task)[0]) in _EXTRAS:
         needs(_EXTRAS[family], family)
     return make(task, **options).spec
 
@@ -28,6 +29,8 @@ def assert_defaults(task, options, algo, recorded):
     stale = set(stale_settings(recorded, vars(default_settings(task, algo, spec=spec))))
     if algo != "cora" or not spec.agent_rewards:
         stale.discard("tax")
+    if not spec.obs_shape:
+        stale.discard("boards")
     if not spec.entities:
         stale.discard("entity_queries")
     assert not stale, (task, algo)

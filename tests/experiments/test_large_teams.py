@@ -5,7 +5,6 @@ import pytest
 
 from experiments import team_defaults
 from experiments.common.large_teams_report import PAGE, Task, page_text, read_tasks
-from experiments.large_teams import best_point, tune
 from tests.experiments.published import assert_defaults, stale_settings
 
 TASKS = read_tasks()
@@ -39,11 +38,13 @@ def test_a_setting_that_a_record_lacks_or_changes_is_stale():
     assert stale_settings({}, {"muon": True}) == ["muon"]
 
 
-def test_tuning_finds_the_best_of_its_trials():
-    trials = tune(lambda x: x["rollout_steps"] * x["actor_lr"] - abs(x["entropy"] - 0.05))
-    best = best_point(trials)
-    assert len(trials) == 13
-    assert (best["rollout_steps"], best["actor_lr"], best["entropy"]) == (64, 4.5e-2, 0.05)
+def test_each_tuned_score_is_of_its_best_trial():
+    tuned = [x for task in TASKS for x in task.records.values() if x["trials"]]
+    assert tuned
+    for record in tuned:
+        best = max(trial["score"] or -np.inf for trial in record["trials"])
+        assert record["chosen"] | {"score": best} in record["trials"]
+        assert record["chosen"].items() <= record["settings"].items()
 
 
 def test_mappos_score_counts_as_reached_only_once_it_is_held():
