@@ -148,7 +148,7 @@ def checked_game(
             f"coalition_advantages must be {(*batch, m)} to match grand_advantage "
             f"{batch} and coalitions {members.shape}, not {np.shape(worth)}."
         )
-    living = np.ones(n, bool) if alive is None else _indicators("alive", alive)
+    living: Any = np.ones(n, bool) if alive is None else _indicators("alive", alive)
     if living.shape not in ((n,), (*batch, n)):
         raise ValueError(
             f"alive must be {(*batch, n)} to match grand_advantage {batch} "

@@ -27,6 +27,8 @@ from cora_jax.store.train_state import SlicedArray
 
 CHUNK_SECONDS = 2.0
 """How long a signal should have to wait, unless one update takes longer."""
+_LEAST_TIMED_SECONDS = 1.0
+"""The first updates are slower than the rest, and would give a wrong estimate of the time."""
 
 
 class UpdateLoop:
@@ -73,7 +75,8 @@ class UpdateLoop:
                 self._advance(min(chunk, history.next_pause - history.updates))
                 seconds = timing.train_seconds - earlier_seconds
                 updates_per_second = (history.updates - first_update) / seconds
-                self._show_progress(updates_per_second)
+                if seconds >= _LEAST_TIMED_SECONDS or self._over:
+                    self._show_progress(updates_per_second)
                 if is_first_chunk:
                     self._prepare_for_later()
                 if callback and history.logged > logged:

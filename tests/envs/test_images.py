@@ -12,7 +12,9 @@ from cora_envs.batch import open_batch
 from cora_envs.reading import reading_of
 from cora_envs.reading.random_play import play_randomly
 from cora_envs.registry import build
+from cora_envs.spaces.images import find_marker
 from cora_jax.store.train_state import fill_tree
+from experiments.benchmarks.gridworld import Gridworld
 
 KEY, NO = jax.random.PRNGKey(0), jnp.array(False)
 VIEWS = np.arange(200, 248, dtype=np.uint8).reshape(2, 3, 4, 2)
@@ -106,3 +108,21 @@ def test_a_table_is_found_by_play_and_a_stored_reading_keeps_the_answer():
     assert not make(Grid()).spec.obs_is_table and make(env) is env
     as_image = replace(reading, obs_is_table=False)
     assert not build(Vehicles(6, 12), {}, reading=as_image).spec.obs_is_table
+
+
+def test_the_channel_that_marks_the_agent_is_found_and_shown():
+    env = make(Gridworld(6, is_marked=True))
+    assert env.spec.obs_marker == 2 and "channel 2 marks" in reading_of(env).summary()
+    assert make(Gridworld(6, is_marked=False)).spec.obs_marker is None
+    assert make(Gridworld(6, is_marked=True), entities="none").spec.obs_marker is None
+
+
+def test_a_goal_a_ball_or_a_centred_agent_is_no_marker():
+    rng, shape = np.random.default_rng(0), (40, 4, 2)  # time, env, agent
+    walk = rng.integers(-1, 2, (*shape, 2)).cumsum(0) % 9
+    goal, ball, centre = walk[:1], walk[:, :, :1], np.full(2, 4)
+    places = np.stack(np.broadcast_arrays(goal, ball, centre, walk), -2)
+    planes = np.eye(81)[places @ (9, 1)]  # Channels first.
+    alive = np.ones(shape, bool)
+    assert find_marker((4, 9, 9), planes.reshape(*shape, -1), alive) == 3
+    assert find_marker((3, 9, 9), planes[..., :3, :].reshape(*shape, -1), alive) is None

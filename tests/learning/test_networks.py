@@ -14,7 +14,7 @@ from cora_envs.identity import identity_of
 from cora_jax.config.methods import METHODS
 from cora_jax.learning.networks import images
 from cora_jax.learning.networks.encoder import Encoder
-from cora_jax.learning.networks.images import Cnn, _windows
+from cora_jax.learning.networks.images import Board, Cnn, _windows
 from cora_jax.learning.networks.layers import ACTIVATIONS
 from cora_jax.learning.networks.torsos import Torsos, check_samples_apart, find_torsos
 from cora_jax.ppo.policy import Policy
@@ -65,6 +65,20 @@ def test_the_cnn_reads_every_pixel_and_stays_small(shape):
     assert sum(leaf.size for leaf in jax.tree.leaves(params)) < 20_000
 
 
+@pytest.mark.parametrize("cell", [(0, 0), (3, 6), (7, 2)])
+def test_a_board_is_read_around_the_agents_cell_and_whole(cell):
+    grid = np.random.default_rng(0).uniform(size=(8, 9, 2)).astype(np.float32)
+    grid[(*cell, 1)] = 2
+    features = np.asarray(Board(marker=1).apply({}, grid[None]))[0]
+    around, whole = features[: 7 * 7 * 3].reshape(7, 7, 3), features[7 * 7 * 3 :]
+    padded = np.pad(np.dstack([grid, np.ones((8, 9))]), ((2, 2), (2, 2), (0, 0)))
+    row, column = cell
+    np.testing.assert_allclose(around[1:-1, 1:-1], padded[row : row + 5, column : column + 5], 1e-5)
+    if len(below := grid[row + 3 :, column]):
+        np.testing.assert_allclose(around[-1, 3, :2], below.mean(0), 1e-5)
+    np.testing.assert_allclose(whole, 0.1 * grid.ravel(), 1e-5)
+
+
 @pytest.mark.parametrize(("shape", "axis"), [((4, 5, 26), 2), ((3, 8, 9), 0), ((5, 6), None)])
 def test_each_channel_is_standardised_over_all_its_pixels(shape, axis):
     images = np.random.default_rng(0).integers(0, 256, (6, 2, *shape), np.uint8)
@@ -102,7 +116,7 @@ def test_a_cell_starts_from_its_own_first_carry():
 
 
 def test_our_cnn_given_as_a_torso_is_the_default_network():
-    spec, settings = Spots().spec, Settings(hidden_size=8, cnn=True)
+    spec, settings = Spots().spec, Settings(hidden_size=8, boards=False)
     assert Policy(spec, settings, Torsos(Cnn(8))).network == Policy(spec, settings).network
 
 

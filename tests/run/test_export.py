@@ -97,6 +97,17 @@ def test_entity_networks_act_as_in_jax(task, options, settings):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("marker", [None, 1])
+def test_a_board_is_read_as_in_jax(marker):
+    spec = EnvSpec((84, 84), (3, 3), 1, 5, continuous=True, obs_shape=(6, 7, 2), obs_marker=marker)
+    policy = Policy(spec, Settings(hidden_size=4, normalize_obs=False))
+    params, obs = with_random_weights(policy), np.random.default_rng(0).normal(size=(1, 9, 2, 84))
+    model = to_onnx_model(policy, params).SerializeToString()
+    found = played(model, obs, np.ones((1, 9, 2, 3), bool))
+    assert len(np.unique(found)) > 3
+    np.testing.assert_allclose(found[0], TrainedPolicy(policy, params).act(obs[0])[0], atol=1e-4)
+
+
 def test_the_model_carries_the_simulators_bounds_and_acts_within_them(tmp_path):
     folder = shutil.copytree(RELEASES / "0.2.0/replay", tmp_path / "run")
     facts = json.loads((folder / "run.json").read_text())
