@@ -78,6 +78,8 @@ class Settings:
     """PPO's clipping range."""
     entropy: float = traced(0.01, Group.PPO, 0, 100)
     """Weight of the entropy bonus."""
+    advantage_decay: float = traced(0.999, Group.PPO, 0, 0.9999)
+    """Of the advantages' running variance, the least that standardises a rollout; 0 for none."""
 
     actor_lr: float = traced(2e-3, Group.OPTIMISER, 0, 1)
     """Adam's learning rate for the actors."""

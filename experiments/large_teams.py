@@ -44,10 +44,10 @@ def tuned_as(task: str, method: str) -> tuple[str, str]:
 
 
 def tuning(study: Study, task: str, method: str) -> Record:
-    """The trials on one tuning seed, and the values of the best."""
+    """The trials on two tuning seeds, and the values of the best."""
     config = Config(env=task, algo=method, steps=study.steps, acting="sampled", eval_episodes=16)
     config = replace(config, eval_every=0, out=study.out / file_stem(task, method))
-    found = tune(config, trials=TRIALS, space=SPACE, tuning_seeds=1, resume=True, quiet=True)
+    found = tune(config, trials=TRIALS, space=SPACE, resume=True, quiet=True)
     trials = found.summary["runs"][0]["trials"]
     return {
         "trials": [{name: x[name] for name in (*SPACE, "score")} for x in trials],

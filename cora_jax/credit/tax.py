@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cora_jax.learning.moments import masked_mean, safe_divide
+from cora_jax.learning.moments import centred, safe_divide
 
 _DECAY = 0.99
 _MOST_CONTEXT = 64
@@ -106,8 +106,7 @@ def step_towards(of_team: Array, credits: Array, alive: Array) -> Array:
     That advantage counts every effect. Where the agents' rewards vary independently it only adds
     noise, and the step is 0. Where one's luck is another's loss, it has less noise than they do.
     """
-    gap = of_team - credits
-    gap = jnp.where(alive, gap - masked_mean(gap, alive), 0)
+    gap = centred(of_team - credits, alive)
     least_noisy = safe_divide(-(credits * gap).mean(), (gap**2).mean())
     return jnp.clip(_BOLDNESS * least_noisy, 0, 1) * gap
 

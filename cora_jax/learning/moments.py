@@ -24,10 +24,13 @@ def safe_divide(x: Scalar, scale: Array) -> Array:
     return x * jnp.where(scale == 0, 0, 1 / scale)
 
 
-def standardize(x: Array, mask: Array) -> Array:
-    """(x - mean) / std over all entries where `mask` holds, which broadcasts. Others become 0."""
-    centred = jnp.where(mask, x - masked_mean(x, mask), 0)
-    return safe_divide(centred, jnp.sqrt(masked_mean(centred**2, mask)))
+def centred(x: Array, mask: Array) -> Array:
+    """x - mean over all entries where `mask` holds, which broadcasts. Others become 0."""
+    return jnp.where(mask, x - masked_mean(x, mask), 0)
+
+
+def masked_variance(x: Array, mask: Array) -> Array:
+    return masked_mean(centred(x, mask) ** 2, mask)
 
 
 class Moments(NamedTuple):

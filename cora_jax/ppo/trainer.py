@@ -19,7 +19,7 @@ from cora_jax.credit.rule import Experience, RuleState
 from cora_jax.learning import Metrics, Scalar
 from cora_jax.learning.distributions import deviation_size
 from cora_jax.learning.fit import Learner, init_optimizer, with_time_axis
-from cora_jax.learning.moments import standardize
+from cora_jax.learning.moments import centred, masked_variance, safe_divide
 from cora_jax.learning.networks.encoder import Encoder
 from cora_jax.learning.networks.torsos import (
     TorsoNetwork,
@@ -57,6 +57,8 @@ class TrainState(NamedTuple):
     credit: RuleState
     """The credit rule's state."""
     episodes: Episodes
+    advantage_variance: Array
+    """A decaying mean over the earlier rollouts."""
 
 
 class Trainer:
@@ -108,6 +110,7 @@ class Trainer:
             self.critic.init(value_key),
             self.rule.init(credit_key),
             episodes._replace(env_state=for_seed(self.envs, episodes.env_state, seed)),
+            jnp.float32(0),
         )
 
     def restart_episodes(self, state: TrainState) -> TrainState:
@@ -131,6 +134,9 @@ class Trainer:
         batch = self.actor_batch(state, experience, credits)
         state, actor_metrics = self.improve_actors(actor_key, state, batch)
         state = state._replace(key=key, hyper=hyper, value=value, credit=credit, episodes=episodes)
+        decay, variance = hyper.advantage_decay, masked_variance(credits, experience.alive)
+        usual = decay * state.advantage_variance + (1 - decay) * variance
+        state = state._replace(advantage_variance=jnp.where(decay > 0, usual, 0))
         metrics = episode_totals(rollout) | actor_metrics | value_metrics
         metrics |= env_metric_totals(rollout, self.envs.spec)
         metrics |= first_fault(rollout, episodes.observation)
@@ -157,11 +163,16 @@ class Trainer:
         return self.critic.update_and_estimate(key, state.value, state.policy, rollout, state.hyper)
 
     def actor_batch(self, state: TrainState, experience: Experience, credits: Array) -> ActorBatch:
-        """What PPO needs, with the `credits` [time, env, agent] standardised as advantages."""
+        """What PPO needs, with the `credits` [time, env, agent] standardised as advantages.
+
+        A rollout in which nothing was earned holds only the critic's errors. Scaled up to the usual
+        size, those would outweigh the entropy bonus, and the team would stop exploring.
+        """
         alive, memory = experience.alive, state.episodes.memory
         chex.assert_is_broadcastable(credits.shape, alive.shape)
         if not self.settings.recurrent:
             memory = self.policy.initial_memory(alive.shape[1:2])
+        variance = jnp.maximum(masked_variance(credits, alive), state.advantage_variance)
         return ActorBatch(
             memory=with_time_axis(memory, len(alive)),
             inputs=experience.actor_inputs,
@@ -170,7 +181,7 @@ class Trainer:
             alive=alive,
             actions=experience.actions,
             log_prob=experience.policy.log_prob(experience.actions),
-            advantages=standardize(credits, alive),
+            advantages=safe_divide(centred(credits, alive), jnp.sqrt(variance)),
         )
 
     def improve_actors(

@@ -38,6 +38,7 @@ _NEW_IN_0_3_0 = {
 }
 _NEW_SINCE_0_3_0 = {
     "tax": 0.0,
+    "advantage_decay": 0.0,
     "tables": False,
     "boards": False,
     "candidates": 0,
@@ -66,7 +67,10 @@ _ADAPTER_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
 
 _DIGITS_OF_A_DIGEST_IN_0_3_0 = 12
 
-_ARRAYS_THAT_START_AT_ZERO = (".episode_clock", ".win_reports", ".is_out", ".held_neighbours")
+_ARRAYS_THAT_START_AT_ZERO = (
+    *(".episode_clock", ".win_reports", ".is_out", ".held_neighbours"),
+    "state.advantage_variance",
+)
 """Those that an earlier release's checkpoint may lack."""
 _RENAMED_ARRAYS = {
     "state.value.twins.slow.": "state.value.twins.target_params.",  # After 0.2.0.
