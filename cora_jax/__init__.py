@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from cora_jax.studies.train import resume, train
     from cora_jax.studies.tuning.tune import tune
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Allocation",

@@ -146,6 +146,25 @@ def test_credits_are_standardised_over_the_living_with_one_scale(estimated):
     np.testing.assert_array_equal(advantages[~alive], 0)
 
 
+def test_a_rollout_far_quieter_than_the_earlier_ones_is_not_scaled_up(estimated):
+    trainer, state, _, experience = estimated
+    credits = np.random.default_rng(0).normal(0, 0.01, experience.alive.shape)
+    batch = trainer.actor_batch(state._replace(advantage_variance=4.0), experience, credits)
+    living = credits[experience.alive]
+    np.testing.assert_allclose(
+        batch.advantages[experience.alive], (living - living.mean()) / 2, 1e-3
+    )
+
+
+def test_the_advantages_variance_is_remembered_unless_its_decay_is_0(estimated):
+    trainer, state = estimated[:2]
+    update = jax.jit(
+        lambda hyper: trainer.update(state._replace(hyper=hyper))[0].advantage_variance
+    )
+    none, half, most = (update(state.hyper._replace(advantage_decay=x)) for x in (0.0, 0.5, 0.9))
+    assert none == 0 and half == pytest.approx(5 * most, rel=1e-4) and most > 0
+
+
 @pytest.mark.parametrize("slots", [2, 20])
 @pytest.mark.parametrize("wrong", [3, -2, 1, 2], ids=["beyond", "below", "itself", "twice"])
 def test_a_neighbour_that_goes_wrong_late_stops_the_run(estimated, wrong, slots):
