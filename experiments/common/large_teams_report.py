@@ -99,8 +99,9 @@ def page_text(page: str, tasks: list[Task]) -> str:
 def write_report() -> None:
     tasks = read_tasks()
     PAGE.write_text(page_text(PAGE.read_text("utf-8"), tasks), "utf-8")
-    with matplotlib.rc_context(STYLE):
-        save_figure(_figure([task for task in tasks if task.is_ours]), FIGURE)
+    if ours := [task for task in tasks if task.is_ours]:
+        with matplotlib.rc_context(STYLE):
+            save_figure(_figure(ours), FIGURE)
 
 
 def _text(estimate: Estimate, sign: str = "") -> str:
