@@ -31,7 +31,7 @@ SPACE = {
     "rollout_steps": [16, 64],
 }
 OURS = [f"teams/{name}" for name in ("commons", "traffic", "fleet")]
-TASKS = [*OURS, *(f"{task} agents={n}" for n in (16, 256) for task in OURS), "dilemmas/beach"]
+TASKS = [*OURS, *(f"{task} agents={n}" for n in (16, 256) for task in OURS)]
 
 
 def tuned_as(task: str, method: str) -> tuple[str, str]:

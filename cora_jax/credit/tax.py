@@ -35,7 +35,7 @@ _MOST_TRUST = 2.0
 _THINNING = 5
 """The features' own moments need only one step in so many."""
 _BOLDNESS = 8
-"""A credit moves this many times as far towards the team's advantage as would be least noisy."""
+"""A credit moves up to this many times as far as would be least noisy, since that cuts its bias."""
 _NEWTON_STEPS = 14
 
 
@@ -108,7 +108,8 @@ def step_towards(of_team: Array, credits: Array, alive: Array) -> Array:
     """
     gap = centred(of_team - credits, alive)
     least_noisy = safe_divide(-(credits * gap).mean(), (gap**2).mean())
-    return jnp.clip(_BOLDNESS * least_noisy, 0, 1) * gap
+    boldness = min(credits.shape[-1] / 2, _BOLDNESS)  # Few agents give a rough estimate.
+    return jnp.clip(boldness * least_noisy, 0, 1) * gap
 
 
 def _mean_product(x: Array, z: Array) -> Array:

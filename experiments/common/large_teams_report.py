@@ -21,7 +21,7 @@ _SCORES = ["Task", "Agents", "Steps", *(f"`{method}`" for method in COMPARED)]
 _GAINS = ["Task", "Agents", "Final, over MAPPO", "Area, over MAPPO", "Final, over `ippo`"]
 _GAINS += ["Area, over `ippo`"]
 _COSTS = ["Task", "Agents", "Share of MAPPO's steps", "Share of MAPPO's CPU time"]
-_CONTROLS = ["Task", "`neighbour-sum`", "`plain-effects`", "The core's gain", "Neighbours learnt"]
+_CONTROLS = ["Task", "`plain-effects`", "The core's gain"]
 
 
 def record_path(task: str, method: str) -> Path:
@@ -92,7 +92,7 @@ def page_text(page: str, tasks: list[Task]) -> str:
     page = with_rows(page, _SCORES, [_score_row(task) for task in tasks])
     page = with_rows(page, _GAINS, [_gain_row(task) for task in tasks])
     page = with_rows(page, _COSTS, [_cost_row(task) for task in tasks if task.is_ours])
-    controlled = [t for t in tasks if {"neighbour-sum", "plain-effects"} <= set(t.records)]
+    controlled = [t for t in tasks if "plain-effects" in t.records]
     return with_rows(page, _CONTROLS, [_control_row(task) for task in controlled])
 
 
@@ -142,16 +142,8 @@ def _cost_row(task: Task) -> list[str]:
 
 
 def _control_row(task: Task) -> list[str]:
-    summed, plain, cora = (task.records[m] for m in ("neighbour-sum", "plain-effects", "cora"))
-    path = record_path(f"{cora['task']} neighbours=false", "cora")
-    learnt = score_text(json.loads(path.read_text())) if path.exists() else "not run"
-    return [
-        task.name,
-        score_text(summed),
-        score_text(plain),
-        gain_text(finals(cora), finals(plain)),
-        learnt,
-    ]
+    plain, cora = task.records["plain-effects"], task.records["cora"]
+    return [task.name, score_text(plain), gain_text(finals(cora), finals(plain))]
 
 
 def _figure(tasks: list[Task]) -> Figure:

@@ -162,7 +162,7 @@ def test_the_advantages_variance_is_remembered_unless_its_decay_is_0(estimated):
         lambda hyper: trainer.update(state._replace(hyper=hyper))[0].advantage_variance
     )
     none, half, most = (update(state.hyper._replace(advantage_decay=x)) for x in (0.0, 0.5, 0.9))
-    assert none == 0 and half == pytest.approx(5 * most, rel=1e-4) and most > 0
+    assert none == 0 and np.isclose(half, 5 * most, rtol=1e-4) and most > 0
 
 
 @pytest.mark.parametrize("slots", [2, 20])
