@@ -13,6 +13,8 @@ SCENARIO = "2s-8x8-2p-2f-coop"
 WINDOW = 102_400
 """The steps over which a return is taken: 25 of Mava's updates."""
 _MOST_STEPS = 4_096_000
+_OUR_STEPS = 1_900_000
+"""The last log point but one of our default run."""
 _OURS = [sys.executable, "-m", "cora_jax", "train", f"--env=jumanji/lbf-{SCENARIO}", "--algo=mappo"]
 _LIKE_MAVA = (
     *PLAIN,
@@ -57,10 +59,10 @@ def run(python: Path | None) -> list[Table]:
         return [name, f"{steps_a_second(points):,.0f}", *reached]
 
     def at_goal(points: list[Point]) -> bool:
-        return len(points) > 1 and (points[-1].score >= goal or points[-1].steps >= _MOST_STEPS)
+        return len(points) > 1 and (points[-1].score >= goal or points[-1].steps >= _OUR_STEPS)
 
     rows = [row("Mava's ff_mappo.py", theirs)]
-    ours = [*_OURS, f"--steps={_MOST_STEPS}", f"--log-every={WINDOW}"]
+    ours = [*_OURS, f"--log-every={WINDOW}"]
     for seed in range(3):
         with empty_cache() as cache:
             points = watch([*ours, f"--seed={seed}"], at_goal, cache, "episode_return")

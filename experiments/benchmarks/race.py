@@ -2,11 +2,13 @@
 
 import contextlib
 import csv
+import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +18,8 @@ from cora_jax.report.tables import Table
 GOAL = 0.9
 WINDOW = 16_384
 """The steps over which a win rate is taken: one of JaxMARL's updates."""
+_PATIENCE = 21
+"""The peer is stopped after this many times our slowest seed's time."""
 _OURS = [sys.executable, "-m", "cora_jax", "train", "--env", "smax/2s3z"]
 PLAIN = ("--no-muon", "--no-muon-actors", "--entity-size=0")
 """Adam and flat networks, as the other trainers have."""
@@ -63,8 +67,8 @@ def watch(
     return points
 
 
-def _at_goal(points: list[Point]) -> bool:
-    return bool(points) and (points[-1].score >= GOAL or points[-1].steps > 2e6)
+def _at_goal(points: list[Point], most_seconds: float = math.inf) -> bool:
+    return bool(points) and (points[-1].score >= GOAL or points[-1].seconds > most_seconds)
 
 
 def steps_a_second(points: list[Point]) -> float:
@@ -82,31 +86,37 @@ def empty_cache() -> Iterator[dict[str, str]]:
 
 def _row(name: str, points: list[Point], raced: bool = True) -> list[str]:
     last, rate = points[-1], steps_a_second(points)
-    goal = [f"{last.seconds:.0f}", f"{last.steps:,}"] if last.score >= GOAL else ["never", ""]
+    goal = [f"{last.seconds:.0f}", f"{last.steps:,}"] if last.score >= GOAL else ["", ""]
+    goal[0] = goal[0] or f"over {last.seconds:.0f}; at {last.score:.0%} after {last.steps:,} steps"
     return [name, f"{rate:,.0f}", *(goal if raced else ["", ""])]
 
 
 def start_up() -> list[Table]:
     """Times the headline command's first update, with an empty cache and then a full one."""
     command = [*_OURS, "--seeds", "8", "--log-every", "1"]
+    imports = [sys.executable, "-c", "import jax, flax.linen, optax"]
+    least = min(timeit.repeat(lambda: subprocess.check_call(imports), number=1, repeat=3))
     with empty_cache() as cache:
-        row = [f"{watch(command, bool, cache)[0].seconds:.0f}" for _ in range(2)]
-    return [Table("Seconds to the headline command's first update", ["cold", "cached"], [row])]
+        seconds = {name: watch(command, bool, cache)[0].seconds for name in ("empty", "full")}
+    rows = [[name, f"{x:.1f}", f"{x / least:.1f}"] for name, x in seconds.items()]
+    header = ["cache", "seconds", "over importing jax, flax and optax"]
+    return [Table("The headline command's first update", header, rows)]
 
 
 def run(jaxmarl_script: Path | None) -> list[Table]:
     """Races to the goal one seed at a time, each with an empty compilation cache."""
-    ours = [*_OURS, "--steps", "3e6", "--log-every", str(WINDOW)]
-    races = {f"cora, seed {seed}": [*ours, "--seed", str(seed)] for seed in range(3)}
+    ours, raced = [*_OURS, "--log-every", str(WINDOW)], {}
+    for seed in range(3):
+        with empty_cache() as cache:
+            raced[f"cora, seed {seed}"] = watch([*ours, f"--seed={seed}"], _at_goal, cache)
     if jaxmarl_script:
         peer = [sys.executable, "-m", "experiments.benchmarks.jaxmarl_mappo", str(jaxmarl_script)]
-        races["JaxMARL's mappo_rnn_smax.py"] = peer
-    rows = []
-    for name, command in races.items():
+        most = _PATIENCE * max(points[-1].seconds for points in raced.values())
         with empty_cache() as cache:
-            rows.append(_row(name, watch(command, _at_goal, cache)))
+            raced["JaxMARL's mappo_rnn_smax.py"] = watch(peer, lambda x: _at_goal(x, most), cache)
+    rows = [_row(name, points) for name, points in raced.items()]
     with empty_cache() as cache:
-        points = watch([*ours, *LIKE_JAXMARL], lambda points: len(points) > 4, cache)
+        points = watch([*ours, *LIKE_JAXMARL, "--steps=3e6"], lambda points: len(points) > 4, cache)
     rows.append(_row("our mappo with its network, batch and epochs", points, raced=False))
     header = ["trainer", "steps/s", f"seconds to {GOAL:.0%}", "steps"]
     return [Table("One seed on 2s3z, cold start included", header, rows)]
