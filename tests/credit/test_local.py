@@ -129,7 +129,7 @@ def test_an_agents_credit_is_what_its_action_does_to_the_whole_team(algo):
 @pytest.mark.slow
 def test_prosociality_weighs_the_advantages_that_the_critic_leaves_unexplained():
     trainer = Trainer(open_batch(make(NamedRing()), SETTINGS.num_envs), "cora", SETTINGS)
-    state = trainer.init(KEY, SETTINGS.hyper._replace(prosociality=0.25))
+    state = trainer.init(KEY, SETTINGS.hyper._replace(prosociality=0.25, tax=0.0))
     distrusted = state.credit._replace(covariance=jnp.full(PARTS, -1e6))
     state = state._replace(credit=distrusted)
     experience, credits = experience_and_credits(trainer, state)
@@ -180,7 +180,8 @@ class MixedRing(Ring):
 
 @pytest.mark.slow
 def test_learnt_neighbours_tell_a_helper_from_a_harmer():
-    experience, credits = experience_and_credits(*trained(MixedRing(), "cora", actor_lr=0.0)[:2])
+    trainer, state, _ = trained(MixedRing(), "cora", actor_lr=0.0, tax=0.0)
+    experience, credits = experience_and_credits(trainer, state)
     deviations = experience.actions - 0.5
     slopes = (credits * deviations).mean((0, 1)) / (deviations**2).mean((0, 1))
     np.testing.assert_array_equal(np.sign(slopes), np.sign(MixedRing.effects))
