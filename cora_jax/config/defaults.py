@@ -54,6 +54,7 @@ _LOCOMOTION: Values = {
     "credit_lr": 2e-3,
     "gae_lambda": 0.92,
     "entropy": 0.0,
+    "advantage_decay": 0.0,
     "initial_std": 0.45,
     "min_std": 0.2,
 }
@@ -87,6 +88,7 @@ _REPLAY: Values = {
     "credit_lr": 6e-3,
     "gae_lambda": 0.85,
     "entropy": 0.0,
+    "advantage_decay": 0.0,
     "max_grad_norm": 1.0,
     "initial_std": 0.6,
     "min_std": 0.3,

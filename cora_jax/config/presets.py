@@ -36,6 +36,7 @@ def paper_values(env_name: str) -> dict[str, SettingValue]:
         "minibatches": 1,
         "share_parameters": False,
         "anneal": 0.0,
+        "advantage_decay": 0.0,
         "entity_size": 0,
         "cnn": False,
         "unit_free": False,

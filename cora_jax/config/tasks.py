@@ -83,6 +83,7 @@ _ON_POLICY_ROWS: dict[str, Values] = {
         "rollout_steps": 48,
         "epochs": 8,
         "local_games": False,
+        "advantage_decay": 0.0,
         "actor_lr": 1e-3,
         "critic_lr": 2e-3,
         "credit_lr": 2e-3,

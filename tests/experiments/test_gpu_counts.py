@@ -56,7 +56,7 @@ def test_a_graph_is_one_submission():
     assert count([Loop("", 10, body, [])], None) == Count(30, 20, 20, 0)
 
 
-def result(rollout=1_000, solver=500, graph=1, steps=512):
+def result(rollout=1_000, solver=500, graph=1, steps=1_024):
     body = [
         Loop("vmap(rollout)/while", rollout, [Kernel("a", "", graph, False)], []),
         Loop("vmap(jit(_allocate))/while", None, [Kernel("b", "", 2, False)], []),
@@ -68,15 +68,15 @@ def result(rollout=1_000, solver=500, graph=1, steps=512):
 
 
 def test_the_table_splits_the_launches():
-    row = ["case", "256", "1,000", "500", "1", "1,501", "3,002", "100%", "1,501", "501", "9"]
-    assert report.table([result(steps=256)]).rows == [row]
+    row = ["case", "512", "1,000", "500", "1", "1,501", "3,002", "100%", "1,501", "501", "9"]
+    assert report.table([result(steps=512)]).rows == [row]
 
 
 @pytest.mark.parametrize(
     ("default", "with_active_set", "named"),
     [
         (result(rollout=4_000), result(), "update launches 4,501"),
-        (result(rollout=1_750, steps=256), result(), "update launches 4,502"),
+        (result(rollout=1_750, steps=512), result(), "update launches 4,502"),
         (result(), result(solver=1_001), "solver launches 1,001"),
         (result(solver=0), result(), "solver launches 0"),
         (result(graph=None), result(), "graphs hold 33%"),

@@ -88,7 +88,7 @@ def test_the_page_shows_the_data_and_the_robots_have_todays_defaults():
     assert results and replay_report.with_tables(page, results) == page
     robot = EnvSpec((8, 8), (3, 3), 16, max_steps=1_000, continuous=True)
     # A robot has no images, entities or rewards for each agent.
-    unread = {"cnn", "tables", "entity_size", "critic_entities", "entity_queries"}
+    unread = {"cnn", "boards", "tables", "entity_size", "critic_entities", "entity_queries"}
     unread |= {"local_games", "candidates", "tax"}
     for file in replay_report.DATA.glob("*.json"):
         kept = json.loads(file.read_text("utf-8"))
