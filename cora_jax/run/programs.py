@@ -31,7 +31,7 @@ from cora_jax.store.metrics_csv import LogPoint
 from cora_jax.store.summary import MemberScore, member_scores
 from cora_jax.store.train_state import STATE, SlicedArray, is_large
 
-SHORT_RUN = 10_000_000
+SHORT_RUN = 5_000_000
 """Up to about so many agent-steps, a CPU ends sooner with a program that is quick to compile."""
 
 

@@ -14,13 +14,14 @@ _COMMAND = ("train", "--env=smax", "--seeds=8")
 
 def run() -> list[Table]:
     with tempfile.TemporaryDirectory() as folder:
-        timed_command(*_COMMAND, "--steps=1", out=Path(folder, "fills-the-cache"))
+        cold = timed_command(*_COMMAND, out=Path(folder, "fills-the-cache")).wall
         seconds = timed_command(*_COMMAND, out=Path(folder, "run")).wall
         summary = read_json(Path(folder, "run/summary.json"))
     wins = [seed["win_rate"] for seed in summary["seeds"]]
     rate = len(wins) * summary["env_steps"] / summary["cpu_seconds"]["train"]
     rows = [
         ["seconds", f"{seconds:.0f}"],
+        ["seconds with an empty cache", f"{cold:.0f}"],
         [f"{summary['acting']} win rate", interval_text(score_interval(wins, "win_rate"))],
         ["steps/s", f"{summary['steps_per_second']:,.0f}"],
         ["steps a CPU-second", f"{rate:,.0f}"],

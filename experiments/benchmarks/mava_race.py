@@ -55,7 +55,8 @@ def run(python: Path | None) -> list[Table]:
 
     def row(name: str, points: list[Point]) -> list[str]:
         first = next((point for point in points if point.score >= goal), None)
-        reached = [f"{first.seconds:.0f}", f"{first.steps:,}"] if first else ["", ""]
+        last = first or points[-1]
+        reached = [f"{last.seconds:.0f}" if first else f"only {last.score:.3f}", f"{last.steps:,}"]
         return [name, f"{steps_a_second(points):,.0f}", *reached]
 
     def at_goal(points: list[Point]) -> bool:
