@@ -27,8 +27,8 @@ from cora_jax.store.train_state import SlicedArray
 
 CHUNK_SECONDS = 2.0
 """How long a signal should have to wait, unless one update takes longer."""
-_LEAST_TIMED_SECONDS = 1.0
-"""The first updates are slower than the rest, and would give a wrong estimate of the time."""
+_LEAST_TIMED_SECONDS = 3.0
+"""The first updates share a CPU with the compiler, and would give too long an estimate."""
 
 
 class UpdateLoop:
