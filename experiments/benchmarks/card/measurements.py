@@ -47,7 +47,9 @@ def cold_and_warm(runner: Runner) -> Figures:
 
 def with_xla_flags(runner: Runner, xla_flags: str, flags: str = "") -> Figures:
     """The headline from an empty cache, since a flag may cost time in compiling."""
-    runner = runner.with_variables(XLA_FLAGS=f"{os.environ.get('XLA_FLAGS', '')} {xla_flags}")
+    # XLA takes a lone space for a file's name.
+    all_flags = f"{os.environ.get('XLA_FLAGS', '')} {xla_flags}".strip()
+    runner = runner.with_variables(XLA_FLAGS=all_flags)
     return whole_run(runner.with_empty_cache(), f"{HEADLINE} {flags}")
 
 
