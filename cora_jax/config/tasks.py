@@ -65,6 +65,8 @@ _ON_POLICY_ROWS: dict[str, Values] = {
         "entity_size": 0,
         "entropy": 0.01,
     },
+    # An agent must remember the days and its own visits.
+    "jaxmarl/switch_riddle": {"recurrent": True},
     # With the other robots' action noise, Ant learns several times more slowly.
     "ma*/ant_*": {
         **_ADAM,
@@ -105,8 +107,6 @@ _CAN_FALL: dict[str, Values] = {
     "ma*/walker2d_*": {"gamma": 0.997},
 }
 
-_NEED_MEMORY = ("jaxmarl/switch_riddle",)
-
 
 def length(task: str, spec: EnvSpec) -> int:
     by_team = (steps for least, steps in _LENGTHS_BY_TEAM.items() if spec.num_agents >= least)
@@ -117,7 +117,6 @@ def length(task: str, spec: EnvSpec) -> int:
 def row(task: str, replay: bool) -> dict[str, Any]:
     """What differs on this task from the one configuration."""
     rows = (_REPLAY_ROWS if replay else _ON_POLICY_ROWS) | _CAN_FALL
-    rows |= {name: {"recurrent": True} for name in _NEED_MEMORY if not replay}
     return {k: x for pattern in rows if _is(task, pattern) for k, x in rows[pattern].items()}
 
 

@@ -109,7 +109,8 @@ def seeks_layout(spec: EnvSpec, entities: str) -> bool:
 
 def with_play(spec: EnvSpec, draft: Reading, entities: str, found: Survey | None) -> Reading:
     """The conclusions that hold in our own protocol too: faults, tables and the layout."""
-    layout, marker, is_table = None, None, bool(found and found.tables()["obs_is_table"])
+    tables = found.tables() if found else {}
+    layout, marker, is_table = None, None, tables.get("obs_is_table")
     if entities and entities.lower() != "none":
         layout = parse_layout(entities, spec)
     elif found and not (found.faults or is_table) and seeks_layout(spec, entities):
@@ -123,7 +124,7 @@ def with_play(spec: EnvSpec, draft: Reading, entities: str, found: Survey | None
         layout = replace(layout, is_read=True)
         draft = replace(draft, entities=layout, layout=layout_text(layout, spec))
     if found:
-        draft = replace(draft, was_played=True, faults=tuple(found.faults), **found.tables())
+        draft = replace(draft, was_played=True, faults=tuple(found.faults), **tables)
     return replace(draft, obs_marker=marker)
 
 

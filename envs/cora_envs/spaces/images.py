@@ -30,6 +30,12 @@ def channel_axis(shape: Shape) -> int | None:
     return 0 if shape[0] <= _MOST_COLOURS and min(shape[1:]) >= _LEAST_SIDE else 2
 
 
+def _channels_last(flat: np.ndarray, shape: Shape) -> np.ndarray:
+    """[..., size] -> [..., height, width, channel], for images of this shape."""
+    axis, images = channel_axis(shape), flat.reshape(*flat.shape[:-1], *shape)
+    return images[..., None] if axis is None else np.moveaxis(images, axis - 3, -1)
+
+
 def is_board(shape: Shape) -> bool:
     """Whether an image has the few cells and the few channels of a simple game."""
     if not shape:
@@ -43,8 +49,7 @@ def find_marker(shape: Shape, views: np.ndarray, alive: np.ndarray) -> int | Non
 
     `views` [time, env, agent, size] are boards of this shape, and `alive` is [time, env, agent].
     """
-    axis, boards = channel_axis(shape), views.reshape(*alive.shape, *shape)
-    boards = boards[..., None] if axis is None else np.moveaxis(boards, 3 + axis, -1)
+    boards = _channels_last(views, shape)
     for channel, planes in enumerate(np.moveaxis(boards, -1, 0)):
         cells = planes.reshape(*alive.shape, -1)
         is_single = (cells == cells.max(-1, keepdims=True)).sum(-1) == 1
@@ -62,9 +67,7 @@ def is_table(shape: Shape, low: np.ndarray, high: np.ndarray) -> bool:
 
     `low` and `high` [size] are the least and the greatest value that each entry took in play.
     """
-    axis = channel_axis(shape)
-    bounds = np.array([low, high], float).reshape(2, *shape)
-    low, high = bounds[..., None] if axis is None else np.moveaxis(bounds, 1 + axis, -1)
+    low, high = bounds = _channels_last(np.array([low, high], float), shape)
     side = min(low.shape[:2])
     if low.shape[-1] == 1 and side < _LEAST_GRID_SIDE:
         return True
