@@ -6,7 +6,6 @@ tables and the figure of docs/large-teams.md.
 
 import itertools
 import json
-from dataclasses import replace
 
 from cora_jax import Config, tune
 from cora_jax.devices.hosts import start_jax
@@ -45,8 +44,15 @@ def tuned_as(task: str, method: str) -> tuple[str, str]:
 
 def tuning(study: Study, task: str, method: str) -> Record:
     """The trials on two tuning seeds, and the values of the best."""
-    config = Config(env=task, algo=method, steps=study.steps, acting="sampled", eval_episodes=16)
-    config = replace(config, eval_every=0, out=study.out / file_stem(task, method))
+    config = Config(
+        env=task,
+        algo=method,
+        steps=study.steps,
+        acting="sampled",
+        eval_episodes=16,
+        eval_every=0,
+        out=study.out / file_stem(task, method),
+    )
     found = tune(config, trials=TRIALS, space=SPACE, resume=True, quiet=True)
     trials = found.summary["runs"][0]["trials"]
     return {

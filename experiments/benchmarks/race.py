@@ -86,8 +86,9 @@ def empty_cache() -> Iterator[dict[str, str]]:
 
 def _row(name: str, points: list[Point], raced: bool = True) -> list[str]:
     last, rate = points[-1], steps_a_second(points)
-    goal = [f"{last.seconds:.0f}", f"{last.steps:,}"] if last.score >= GOAL else ["", ""]
-    goal[0] = goal[0] or f"over {last.seconds:.0f}; at {last.score:.0%} after {last.steps:,} steps"
+    goal = [f"{last.seconds:.0f}", f"{last.steps:,}"]
+    if not last.score >= GOAL:  # It may be NaN.
+        goal = [f"over {last.seconds:.0f}; at {last.score:.0%} after {last.steps:,} steps", ""]
     return [name, f"{rate:,.0f}", *(goal if raced else ["", ""])]
 
 
